@@ -1,0 +1,38 @@
+"""Parameter identifiability studies with the Cluster Gauss-Newton method.
+
+The names in `__all__` are the public interface. Modules within the package are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cgn_core.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from cgn_core.analysis.pipeline import analyse
+    from cgn_core.execution.fitting import fit
+    from cgn_core.problems.loading import load_problem
+    from cgn_core.problems.problem import Problem
+    from cgn_core.storage.reading import open_study
+
+__version__ = "1.0.0"
+__all__ = ["InputError", "Problem", "RunError", "analyse", "fit", "load_problem", "open_study"]
+
+# Imported on first use, so that `cgn --help` and a model's child process start at once.
+_HOMES = {
+    "Problem": "problems.problem",
+    "analyse": "analysis.pipeline",
+    "fit": "execution.fitting",
+    "load_problem": "problems.loading",
+    "open_study": "storage.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,53 @@
+"""What the text of a cell means."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset(("", ".", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-", "\u2013", "\u2014"))
+BELOW_LIMIT = frozenset(("blq", "bql", "bloq", "blloq", "<lloq", "<loq", "<blq", "<lod", "nd"))
+
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'\u2019](?=[0-9]{3}(?![0-9]))")
+_OTHER = {".": ",", ",": "."}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """NaN for a missing value; None for anything that is not a finite number."""
+    if decimal != "." or not _PLAIN.fullmatch(cell):
+        if is_missing(cell):
+            return math.nan
+        cell = _SPACED.sub("", cell).replace("\u2212", "-").lower().replace("d", "e")
+        whole, point, fraction = cell.partition(decimal)
+        if _GROUPED[_OTHER[decimal]].fullmatch(whole):
+            whole = whole.replace(_OTHER[decimal], "")
+        cell = whole + "." * bool(point) + fraction
+        if _OTHER[decimal] in whole + fraction or not _PLAIN.fullmatch(cell):
+            return None
+    value = float(cell)
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return not is_missing(cell) and any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """By mark: a cell that needs it to be the decimal mark, and one like 1,234 that could be either."""
+    certain: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for cell in cells:
+        if "," not in cell and ("." in certain or "." not in cell):
+            continue
+        readable = [mark for mark in ".," if to_number(cell.lstrip("<> "), mark) is not None]
+        if len(readable) == 1:
+            certain.setdefault(readable[0], cell)
+        elif readable and not is_missing(cell):
+            doubtful.setdefault("," if "," in cell else ".", cell)
+    return certain, doubtful

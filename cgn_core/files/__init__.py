@@ -1,0 +1,1 @@
+"""Reading users' text and YAML files, however they were saved."""

@@ -1,0 +1,20 @@
+"""Sizes beyond which input is refused. All are far above real use."""
+
+from cgn_core.errors import InputError
+
+DATA_FILE_BYTES = 500_000_000
+MODEL_FILE_BYTES = 20_000_000
+YAML_FILE_BYTES = 2_000_000
+YAML_VALUES = 200_000  # with aliases expanded
+NESTING_DEPTH = 100
+STATES = 2_000
+PARAMETERS = 2_000
+EXPANDED_DOSES = 5_000_000
+POINTS = 1_000_000
+POINTS_TIMES_OBSERVATIONS = 500_000_000
+RUNS = 100_000
+
+
+def check(place: object, what: str, size: float, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"{place}: too many {what}: {size:,.0f}, and the limit is {limit:,}.")

@@ -1,0 +1,190 @@
+"""Statements of the equation language, gathered into a `System`."""
+
+import math
+from collections.abc import Collection
+
+from sympy import Expr, Symbol
+
+from cgn_core import limits
+from cgn_core.errors import suggest
+from cgn_core.models.expressions import TIME, CycleError, ifelse, leaves, number
+from cgn_core.models.syntax import Parser, Token, parse_expression, tokenize
+from cgn_core.models.system import Dosing, System
+
+_BUILT_IN = {"t": TIME, "time": TIME, "TIME": TIME, "pi": number(math.pi)}
+_DOSING = {
+    "alag": "lag",
+    "lag": "lag",
+    "f": "bioavailability",
+    "F": "bioavailability",
+    "rate": "rate",
+    "dur": "duration",
+}
+_RATE, _INITIAL, _VARIABLE = "d/dt", "initial", "variable"
+Target = tuple[str, str]  # what is set, and of which name
+
+
+class Equations:
+    """Parsed equations. `declared` are the parameters, constants and random effects.
+
+    Statements act in order. A name that is assigned once may also be used above its assignment.
+    """
+
+    def __init__(self, text: str, declared: Collection[str], file: str, line: int = 0) -> None:
+        self._declared = declared
+        self._definitions: dict[Symbol, Expr] = {}
+        self._values: dict[Target, Expr] = {}
+        self._assigned: dict[Target, Token] = {}
+        self._reassigned: set[str] = set()
+        self._read: dict[str, Token] = {}  # names used before any assignment, at their first use
+        parser = Parser(tokenize(text, file, line), self._resolve)
+        self._block(parser, until="")
+        self.states = [name for kind, name in self._assigned if kind == _RATE]
+        limits.check(file, "states", len(self.states), limits.STATES)
+        self._check_targets()
+        self.system = self._build()
+        self._check_cycles()
+
+    def expression(self, text: str, place: str) -> Expr:
+        """One more expression, which sees every name of the equations."""
+        return parse_expression(text, place, self._resolve)
+
+    @property
+    def names(self) -> list[str]:
+        variables = [name for kind, name in self._values if kind == _VARIABLE]
+        return [*self._declared, *self.states, *variables]
+
+    @property
+    def undefined(self) -> dict[str, Token]:
+        """Names that must be data columns, each with its first use."""
+        known = set(self.names)
+        return {name: token for name, token in self._read.items() if name not in known}
+
+    def _resolve(self, token: Token) -> Expr:
+        if (_VARIABLE, token.text) in self._values:
+            return self._values[_VARIABLE, token.text]
+        if token.text in _BUILT_IN and token.text not in self._declared:
+            return _BUILT_IN[token.text]
+        self._read.setdefault(token.text, token)
+        return Symbol(token.text)
+
+    def _block(self, parser: Parser, until: str) -> None:
+        while not parser.accept(until):
+            if parser.peek().kind == "end":
+                raise parser.peek().error("a '{' is never closed.")
+            if not (parser.accept("\n") or parser.accept(";")):
+                self._statement(parser)
+
+    def _statement(self, parser: Parser) -> None:
+        if parser.accept("if", "("):
+            self._conditional(parser)
+            return
+        kind, token = self._target(parser)
+        parser.expect("=")
+        value = parser.expression()
+        parser.expect_end()
+        target = (kind, token.text)
+        if target in self._values:
+            if kind != _VARIABLE:
+                first = self._assigned[target].place
+                raise token.error(f"{kind} of {token} is set twice; first at {first}.")
+            self._reassigned.add(token.text)
+        elif kind == _VARIABLE and token.text in self._declared and token.text not in self._read:
+            raise token.error(f"{token} is a parameter or constant, which this would hide. Rename one.")
+        self._assigned.setdefault(target, token)
+        self._set(target, value)
+
+    def _target(self, parser: Parser) -> tuple[str, Token]:
+        if parser.accept("d", "/", "dt", "("):
+            kind = _RATE
+        else:
+            token = parser.name()
+            if not parser.accept("("):
+                return _VARIABLE, token
+            if parser.accept("0", ")"):
+                return _INITIAL, token
+            if token.text not in _DOSING:
+                raise token.error(
+                    f"{token.text}(...) cannot be assigned. "
+                    "Write d/dt(x), x(0), alag(x), f(x), rate(x) or dur(x)."
+                )
+            kind = _DOSING[token.text]
+        token = parser.name()
+        parser.expect(")")
+        return kind, token
+
+    def _set(self, target: Target, value: Expr) -> None:
+        version = Symbol(f"{target[1]}#{len(self._definitions)}")
+        self._definitions[version] = value
+        self._values[target] = version
+
+    def _conditional(self, parser: Parser) -> None:
+        start = parser.peek()
+        condition = parser.expression()
+        parser.expect(")")
+        before = dict(self._values)
+        then = self._branch(parser, before)
+        while parser.peek().text == "\n" and parser.peek(1).text in ("\n", "else"):
+            parser.take()
+        otherwise = self._branch(parser, before) if parser.accept("else") else before
+        self._values = dict(before)
+        for target in {**then, **otherwise}:
+            kind, name = target
+            default = Symbol(name) if name in self._declared else None
+            default = Dosing._field_defaults.get(kind, default)
+            if_true, if_false = then.get(target, default), otherwise.get(target, default)
+            if if_true is None or if_false is None:
+                raise start.error(f"{name!r} is set in only one branch. Set it above the 'if' too.")
+            if if_true != if_false:
+                self._set(target, ifelse(condition, if_true, if_false))
+
+    def _branch(self, parser: Parser, before: dict[Target, Expr]) -> dict[Target, Expr]:
+        self._values = dict(before)
+        parser.descend(1)
+        while parser.accept("\n"):
+            pass
+        if parser.accept("{"):
+            self._block(parser, until="}")
+        else:
+            self._statement(parser)
+        parser.descend(-1)
+        return self._values
+
+    def _check_targets(self) -> None:
+        states = set(self.states)
+        for (kind, name), token in self._assigned.items():
+            if kind in (_RATE, _VARIABLE) and name in _BUILT_IN and name != "pi":
+                raise token.error(f"{token} is the time and cannot be set.")
+            if kind == _RATE and (name in self._declared or name in _BUILT_IN):
+                raise token.error(f"the state {token} has the name of a parameter or constant.")
+            if kind == _VARIABLE and name in states:
+                raise token.error(f"{token} is a state. For its start value write {name}(0) = ...")
+            if kind not in (_RATE, _VARIABLE) and name not in states:
+                raise token.error(f"{token} has no d/dt line. {suggest(name, self.states)}")
+        for name in self._reassigned:
+            if name in self._read and name not in self._declared:
+                raise self._read[name].error(f"{name!r} is used before it is first assigned.")
+
+    def _build(self) -> System:
+        def of_kind(wanted: str) -> dict[Symbol, Expr]:
+            return {Symbol(name): v for (kind, name), v in self._values.items() if kind == wanted}
+
+        for symbol, value in of_kind(_VARIABLE).items():
+            if symbol.name not in self._declared:
+                self._definitions[symbol] = value
+        rates = {Symbol(name): self._values[_RATE, name] for name in self.states}
+        dosing: dict[Symbol, Dosing] = {}
+        for kind in Dosing._fields:
+            for state, value in of_kind(kind).items():
+                dosing[state] = dosing.get(state, Dosing())._replace(**{kind: value})
+        return System(rates, self._definitions, of_kind(_INITIAL), dosing)
+
+    def _check_cycles(self) -> None:
+        definitions = {**self._definitions, **self.system.initial}
+        try:
+            leaves(definitions, definitions)
+        except CycleError as cycle:
+            names = list(dict.fromkeys(symbol.name.split("#")[0] for symbol in cycle.symbols))
+            token = self._assigned.get((_VARIABLE, names[0])) or self._assigned[_INITIAL, names[0]]
+            loop = " -> ".join([*names, names[0]])
+            raise token.error(f"{names[0]!r} is defined in terms of itself: {loop}.") from None

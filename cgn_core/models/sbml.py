@@ -1,0 +1,234 @@
+"""An SBML model as a `System`. What cannot be simulated faithfully is refused by name."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import libsbml
+from sympy import Add, Expr, Symbol
+
+from cgn_core import limits
+from cgn_core.errors import InputError
+from cgn_core.models.expressions import ONE, TIME, ZERO, CycleError, ifelse, leaves, number, truth
+from cgn_core.models.mathml import MathReader
+from cgn_core.models.system import Event, System
+
+_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+
+
+@dataclass(frozen=True)
+class Override:
+    """A value from outside the model, which applies where `given` is not zero."""
+
+    value: Expr
+    given: Expr = ONE
+    restarts: bool = False  # whether it is set again after a pre-equilibration
+
+
+def _at_start(name: str) -> Symbol:
+    return Symbol(f"{name}@0")
+
+
+class SbmlReader:
+    """Each SBML id becomes the symbol of that name, and `id@0` is its value at the start."""
+
+    def __init__(self, document: Any, overrides: Mapping[str, Override], place: str) -> None:
+        self._model, self._overrides, self._place = document.getModel(), overrides, place
+        self._math = MathReader(self._model, place)
+        self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
+        rules = self._model.getListOfRules()
+        self._assigned = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
+        self._rate_rules = {rule.getVariable(): rule for rule in rules if rule.isRate()}
+        self._changing = {*self._rate_rules} | {
+            change.getVariable()
+            for event in self._model.getListOfEvents()
+            for change in event.getListOfEventAssignments()
+        }
+        self._definitions: dict[Symbol, Expr] = {}
+        self._stored_as: dict[str, tuple[Symbol, Expr]] = {}  # id -> its state, and state / value
+
+    def system(self) -> System:
+        initial: dict[Symbol, Expr] = {}
+        restart: dict[Symbol, Expr] = {}
+        for name, declared in self._declared_values().items():
+            if name in self._assigned:
+                self._define(name, self._assigned[name].getMath())
+                continue
+            self._definitions[_at_start(name)] = self._start_value(name, declared)
+            if name not in self._changing and not self._is_variable_species(name):
+                self._definitions[Symbol(name)] = _at_start(name)
+                continue
+            state, factor = self._store(name)
+            initial[state] = _at_start(name) * (ONE if factor is ONE else _at_start(factor.name))
+            if (override := self._overrides.get(name)) and override.restarts:
+                restart[state] = ifelse(override.given, override.value * factor, state)
+        limits.check(self._place, "states", len(initial), limits.STATES)
+        rates = dict.fromkeys(initial, ZERO) | self._reaction_rates()
+        rates |= {Symbol(name): self._read(rule.getMath()) for name, rule in self._rate_rules.items()}
+        events = tuple(self._event(event) for event in self._model.getListOfEvents() if event.isSetTrigger())
+        system = System(rates, self._definitions, initial, events=events, restart=restart)
+        try:
+            leaves(self._definitions, self._definitions)
+        except CycleError as cycle:
+            raise InputError(f"{self._place}: circular definitions: {cycle}.") from None
+        return system
+
+    def _read(self, node: Any, local: Mapping[str, Expr] | None = None, at_start: bool = False) -> Expr:
+        def resolve(name: str) -> Expr:
+            return (local or {}).get(name, _at_start(name) if at_start else Symbol(name))
+
+        return self._math.read(node, resolve, ZERO if at_start else TIME)
+
+    def _define(self, name: str, node: Any, local: Mapping[str, Expr] | None = None) -> None:
+        self._definitions[Symbol(name)] = self._read(node, local)
+        self._definitions[_at_start(name)] = self._read(node, local, at_start=True)
+
+    def _is_concentration(self, name: str) -> bool:
+        species = self._species.get(name)
+        if species is None or species.getHasOnlySubstanceUnits():
+            return False
+        compartment = self._model.getCompartment(species.getCompartment())
+        return bool(compartment.getSpatialDimensionsAsDouble() != 0)
+
+    def _volume_varies(self, name: str) -> bool:
+        compartment = self._species[name].getCompartment()
+        return compartment in self._changing or compartment in self._assigned
+
+    def _is_variable_species(self, name: str) -> bool:
+        if name not in self._species:
+            return False
+        return not self._species[name].getConstant() or (self._is_concentration(name) and self._volume_varies(name))
+
+    def _store(self, name: str) -> tuple[Symbol, Expr]:
+        """In a compartment that changes size it is the amount that is conserved."""
+        state, factor = Symbol(name), ONE
+        if self._is_concentration(name) and self._volume_varies(name) and name not in self._rate_rules:
+            state, factor = Symbol(f"{name}@amount"), Symbol(self._species[name].getCompartment())
+            self._definitions[Symbol(name)] = state / factor
+        self._stored_as[name] = state, factor
+        return state, factor
+
+    def _declared_values(self) -> dict[str, Expr | None]:
+        model = self._model
+        values: dict[str, Expr | None] = {}
+        for compartment in model.getListOfCompartments():
+            values[compartment.getId()] = number(compartment.getSize() if compartment.isSetSize() else 1)
+        for parameter in model.getListOfParameters():
+            values[parameter.getId()] = number(parameter.getValue()) if parameter.isSetValue() else None
+        for name, species in self._species.items():
+            volume, concentration = _at_start(species.getCompartment()), self._is_concentration(name)
+            values[name] = None
+            if species.isSetInitialConcentration():
+                values[name] = number(species.getInitialConcentration()) * (ONE if concentration else volume)
+            elif species.isSetInitialAmount():
+                values[name] = number(species.getInitialAmount()) / (volume if concentration else ONE)
+        for reaction in model.getListOfReactions():
+            for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
+                if reference.isSetId() and model.getLevel() >= 3:
+                    values[reference.getId()] = _stoichiometry(reference)
+        return values
+
+    def _start_value(self, name: str, declared: Expr | None) -> Expr:
+        """A value that the model leaves undefined stays an open symbol, reported if it is needed."""
+        if assignment := self._model.getInitialAssignment(name):
+            declared = self._read(assignment.getMath(), at_start=True)
+        if declared is None:
+            declared = Symbol(f"{name} (which has no value)")
+        override = self._overrides.get(name)
+        return ifelse(override.given, override.value, declared) if override else declared
+
+    def _reaction_rates(self) -> dict[Symbol, Expr]:
+        terms = defaultdict(list)
+        for reaction in self._model.getListOfReactions():
+            law = reaction.getKineticLaw()
+            if law is None:
+                raise InputError(f"{self._place}: reaction {reaction.getId()!r} has no kinetic law.")
+            local = [law.getParameter(index) for index in range(law.getNumParameters())]
+            self._define(reaction.getId(), law.getMath(), {p.getId(): number(p.getValue()) for p in local})
+            for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+                for reference in references:
+                    name = reference.getSpecies()
+                    if name in self._stored_as and not self._species[name].getBoundaryCondition():
+                        terms[name].append(sign * self._coefficient(reference) * Symbol(reaction.getId()))
+        rates = {}
+        for name, parts in terms.items():
+            species, (state, factor) = self._species[name], self._stored_as[name]
+            rates[state] = Add(*parts)
+            if conversion := species.getConversionFactor() or self._model.getConversionFactor():
+                rates[state] *= Symbol(conversion)
+            if self._is_concentration(name) and factor is ONE:
+                rates[state] /= Symbol(species.getCompartment())
+        return rates
+
+    def _coefficient(self, reference: Any) -> Expr:
+        if reference.isSetStoichiometryMath():
+            return self._read(reference.getStoichiometryMath().getMath())
+        if reference.isSetId() and self._model.getLevel() >= 3:
+            return Symbol(reference.getId())
+        return _stoichiometry(reference)
+
+    def _event(self, event: Any) -> Event:
+        changes = {}
+        for change in event.getListOfEventAssignments():
+            state, factor = self._stored_as[change.getVariable()]
+            changes[state] = self._read(change.getMath()) * factor
+        trigger = event.getTrigger()
+        return Event(
+            event.getId(),
+            truth(self._read(trigger.getMath())),
+            changes,
+            true_before_start=trigger.getInitialValue(),
+            uses_earlier_events=not event.getUseValuesFromTriggerTime(),
+        )
+
+
+def _stoichiometry(reference: Any) -> Expr:
+    value = reference.getStoichiometry()
+    return ONE if math.isnan(value) else number(value)
+
+
+def parse_sbml(text: str, place: str) -> Any:
+    # The text is already decoded, so the encoding that it declares no longer applies.
+    body = text.lstrip().partition("?>")[2] if text.lstrip().startswith("<?xml") else text
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            raise InputError(f"{place}, line {error.getLine()}: {' '.join(error.getMessage().split())}")
+    if document.getModel() is None:
+        raise InputError(f"{place}: the file holds no SBML model.")
+    _refuse_unsupported(document, place)
+    return document
+
+
+def _refuse_unsupported(document: Any, place: str) -> None:
+    model = document.getModel()
+    plugins = [document.getPlugin(index) for index in range(document.getNumPlugins())]
+    events = model.getListOfEvents()
+    found: dict[str, Collection[str]] = {
+        "algebraic rules": [r.getFormula() for r in model.getListOfRules() if r.isAlgebraic()],
+        "fast reactions": [r.getId() for r in model.getListOfReactions() if r.isSetFast() and r.getFast()],
+        "event delays": [event.getId() for event in events if event.isSetDelay() and not _is_zero(event.getDelay())],
+        "event priorities": [event.getId() for event in events if event.isSetPriority() and len(events) > 1],
+        "constraints": [libsbml.formulaToL3String(c.getMath()) for c in model.getListOfConstraints()],
+        "SBML packages": [
+            plugin.getPackageName()
+            for plugin in plugins
+            if plugin.getPackageName() not in _HARMLESS_PACKAGES and _uses(model, plugin.getPackageName())
+        ],
+    }
+    for feature, names in found.items():
+        if names:
+            raise InputError(f"{place}: {feature} are not supported: {', '.join(map(str, names))}.")
+
+
+def _is_zero(delay: Any) -> bool:
+    node = delay.getMath()
+    return node is None or (node.isNumber() and node.getValue() == 0)
+
+
+def _uses(model: Any, package: str) -> bool:
+    """Editors declare packages that a model then leaves empty."""
+    return any(element.getPackageName() == package for element in model.getListOfAllElements())

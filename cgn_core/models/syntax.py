@@ -1,0 +1,168 @@
+"""Tokens and expressions of the equation language. Only what is listed here can be written."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sympy import Add, Expr
+
+from cgn_core import limits
+from cgn_core.errors import InputError, suggest
+from cgn_core.models.expressions import FUNCTIONS, OPERATORS, Functions, negation, number
+
+NAME = re.compile(r"[^\W\d][\w.]*")
+_TOKEN = re.compile(
+    r"(?P<space>[^\S\n]+|#[^\n]*)"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})"
+    r"|(?P<symbol><-|\*\*|%%|&&|\|\||[<>=!]=|[-+*/^<>=!&|(){},;\n\u2212])"
+    r"|(?P<other>.)"
+)
+_SPELLINGS = {"**": "^", "&&": "&", "||": "|", "<-": "=", "\u2212": "-"}
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# R's order of precedence.
+_NOT, _COMPARE, _SUM, _SIGN = 3, 4, 5, 8
+_BINDING = {"|": 1, "&": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%%": 7, "^": 9}
+_BINDING |= dict.fromkeys(_COMPARISONS, _COMPARE)
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str
+    text: str
+    place: str
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {cause}")
+
+    def __str__(self) -> str:
+        return "the end of the line" if self.text in ("", "\n") else repr(self.text)
+
+
+def tokenize(text: str, file: str, line: int) -> list[Token]:
+    """`line` is where the text starts in its file, or 0 if that is not known."""
+    tokens: list[Token] = []
+    opened: list[Token] = []
+    for match in _TOKEN.finditer(text + "\n"):
+        kind, word = str(match.lastgroup), match.group()
+        token = Token(kind, _SPELLINGS.get(word, word), f"{file}, line {line}" if line else file)
+        if kind == "other":
+            raise token.error(f"the character {word!r} cannot be used in an equation.")
+        if word == "(":
+            opened.append(token)
+        elif word == ")" and opened:
+            opened.pop()
+        elif word == "<-" and opened:
+            raise token.error("'<-' assigns. To compare with a negative number write '< -'.")
+        if word == "\n" and line:
+            line += 1
+        continued = opened or (tokens and tokens[-1].text in (*_BINDING, "="))
+        if kind != "space" and not (word == "\n" and continued):
+            tokens.append(token)
+    if opened:
+        raise opened[0].error("a '(' is never closed.")
+    return [*tokens, Token("end", "", tokens[-1].place)]
+
+
+class Parser:
+    """Reads expressions from tokens; `resolve` says what each name stands for."""
+
+    def __init__(self, tokens: list[Token], resolve: Callable[[Token], Expr], functions: Functions = FUNCTIONS) -> None:
+        self._tokens = tokens
+        self._resolve = resolve
+        self._functions = functions
+        self._depth = 0
+        self.position = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[min(self.position + ahead, len(self._tokens) - 1)]
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.peek(-1)
+
+    def accept(self, *texts: str) -> bool:
+        """Move past these tokens if they come next."""
+        found = all(self.peek(ahead).text == text for ahead, text in enumerate(texts))
+        self.position += len(texts) * found
+        return found
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            raise self.peek().error(f"expected {text!r} but found {self.peek()}.")
+
+    def expect_end(self) -> None:
+        if self.peek().text not in ("", "\n", ";", "}", "else"):
+            raise self.peek().error(f"unexpected {self.peek()}. Is an operator missing before it?")
+
+    def name(self) -> Token:
+        token = self.take()
+        if token.kind != "name":
+            raise token.error(f"expected a name but found {token}.")
+        return token
+
+    def descend(self, levels: int) -> None:
+        self._depth += levels
+        limits.check(self.peek().place, "levels of nesting", self._depth, limits.NESTING_DEPTH)
+
+    def expression(self, above: int = 0) -> Expr:
+        """An expression whose operators all bind more tightly than `above`."""
+        depth = self._depth
+        self.descend(1)
+        left = self._operand()
+        while (binding := _BINDING.get(self.peek().text, 0)) > above:
+            if binding == _SUM:
+                left = self._sum(left)
+                continue
+            symbol = self.take().text
+            right = self.expression(_SIGN - 1 if symbol == "^" else binding)
+            if binding == _COMPARE and self.peek().text in _COMPARISONS:
+                raise self.peek().error("comparisons cannot be chained. Join them with '&'.")
+            left = OPERATORS[symbol](left, right)
+            self.descend(symbol not in "*/")  # products stay flat; other chains nest
+        self._depth = depth
+        return left
+
+    def _sum(self, first: Expr) -> Expr:
+        terms = [first]
+        while self.peek().text in ("+", "-"):
+            sign = 1 if self.take().text == "+" else -1
+            terms.append(sign * self.expression(_SUM))
+        return Add(*terms)
+
+    def _operand(self) -> Expr:
+        token = self.take()
+        if token.kind == "number":
+            return number(float(token.text))
+        if token.kind == "name":
+            return self._call(token) if self.accept("(") else self._resolve(token)
+        if token.text in ("+", "-"):
+            return (1 if token.text == "+" else -1) * self.expression(_SIGN)
+        if token.text == "!":
+            return negation(self.expression(_NOT))
+        if token.text == "(":
+            inner = self.expression()
+            self.expect(")")
+            return inner
+        raise token.error(f"expected a number, a name or '(' but found {token}.")
+
+    def _call(self, name: Token) -> Expr:
+        if name.text.lower() not in self._functions:
+            raise name.error(f"unknown function {name}. {suggest(name.text, self._functions)}")
+        build, fewest, most = self._functions[name.text.lower()]
+        arguments = [self.expression()]
+        while self.accept(","):
+            arguments.append(self.expression())
+        self.expect(")")
+        if not fewest <= len(arguments) <= most:
+            wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
+            raise name.error(f"{name} takes {wanted} argument(s), not {len(arguments)}.")
+        return build(*arguments)
+
+
+def parse_expression(text: str, place: str, resolve: Callable[[Token], Expr], functions: Functions = FUNCTIONS) -> Expr:
+    parser = Parser(tokenize(text.replace("\n", " "), place, 0), resolve, functions)
+    expression = parser.expression()
+    if parser.peek().text not in ("", "\n"):
+        raise parser.peek().error(f"unexpected {parser.peek()} in {text!r}.")
+    return expression

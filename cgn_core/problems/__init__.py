@@ -1,0 +1,1 @@
+"""Problems: parameters, a model, observations and the objective that joins them."""

@@ -1,0 +1,32 @@
+"""From a problem file to a `Problem`."""
+
+import os
+from pathlib import Path
+
+from cgn_core.errors import InputError
+from cgn_core.files.documents import Document, read_document
+from cgn_core.problems.problem import Problem
+
+
+def is_petab(document: Document) -> bool:
+    return "format_version" in document.content or "problems" in document.content
+
+
+def load_problem(path: str | os.PathLike[str], *, subject: str | None = None) -> Problem:
+    """Read a problem file, or a PEtab problem's YAML. `subject` keeps only the rows of one ID."""
+    file = Path(path)
+    document = read_document(file)
+    if not is_petab(document):
+        from cgn_core.problems.assembly import Assembly
+
+        return Assembly(file, document, subject).problem()
+    if subject is not None:
+        raise InputError(f"{file}: a PEtab problem has no subjects to choose from.")
+    try:
+        from cgn_core.problems.petab import petab_problem
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{file}: PEtab problems need the package {error.name}. "
+            "Install cgn-core with its `petab` extra."
+        ) from None
+    return petab_problem(file, document)

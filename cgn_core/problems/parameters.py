@@ -1,0 +1,140 @@
+"""Estimated parameters: their ranges, bounds and the scales on which solvers see them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import FiniteFloat, model_validator
+
+from cgn_core.arrays import Floats
+from cgn_core.files.documents import Schema
+from cgn_core.problems.priors import Prior
+
+Transform = Callable[[Floats], Floats]
+# scale -> (to the solver's axis, back, the natural values that it can reach)
+_SCALES: dict[str, tuple[Transform, Transform, tuple[float, float]]] = {
+    "linear": (np.positive, np.positive, (-math.inf, math.inf)),
+    "log": (np.log10, lambda z: 10.0**z, (0, math.inf)),
+    "logit": (lambda p: np.log(p) - np.log1p(-p), lambda z: 1 / (1 + np.exp(-z)), (0, 1)),
+    "correlation": (np.arctanh, np.tanh, (-1, 1)),
+}
+
+
+class ParameterSpec(Schema):
+    range: tuple[FiniteFloat, FiniteFloat]
+    scale: Literal["log", "logit", "linear", "correlation"] | None = None
+    start: FiniteFloat | None = None
+    bounds: tuple[float | None, float | None] = (None, None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_pair_is_a_range(cls, value: Any) -> Any:
+        return {"range": tuple(value)} if isinstance(value, list | tuple | np.ndarray) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "ParameterSpec":
+        (low, high), (floor, ceiling) = self.range, self.limits
+        if low > high:
+            raise ValueError(f"the range is reversed. Write [{high:g}, {low:g}].")
+        if low == high:
+            raise ValueError("the range has no width. A fixed value belongs under `constants`.")
+        lowest, highest = _SCALES[self.chosen_scale][2]
+        if not lowest < low < high < highest:
+            raise ValueError(
+                f"a range on the {self.scale} scale must lie strictly between {lowest} and "
+                f"{highest}. Change it, or write `scale: linear`."
+            )
+        if not floor < ceiling:
+            raise ValueError("the bounds are reversed or leave no room. Write [lower, upper].")
+        if not max(low, floor) < min(high, ceiling):
+            raise ValueError("the range lies outside the bounds.")
+        if self.start is not None and not (floor <= self.start <= ceiling and lowest < self.start < highest):
+            raise ValueError(f"start {self.start:g} lies outside the bounds or the scale's domain.")
+        return self
+
+    @property
+    def chosen_scale(self) -> str:
+        return self.scale or ("log" if self.range[0] > 0 else "linear")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        floor, ceiling = self.bounds
+        return -math.inf if floor is None else floor, math.inf if ceiling is None else ceiling
+
+
+def transform(values: Floats, scales: tuple[str, ...], to_natural: bool) -> Floats:
+    """Along the last axis."""
+    result = np.array(values, float)
+    with np.errstate(all="ignore"):
+        for scale in set(scales):
+            columns = [index for index, name in enumerate(scales) if name == scale]
+            result[..., columns] = _SCALES[scale][to_natural](np.ascontiguousarray(result[..., columns]))
+    return result
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Arrays are on the natural scale unless their name says `scaled`."""
+
+    names: tuple[str, ...]
+    scales: tuple[str, ...]
+    range: Floats  # (2, parameters), within the bounds
+    bounds: Floats  # (2, parameters), within the scale's domain
+    nominal: Floats
+    first_cluster: Mapping[int, Prior] = field(default_factory=dict)  # where it is not the range
+
+    @classmethod
+    def from_specs(cls, specs: Mapping[str, ParameterSpec]) -> "Parameters":
+        scales = tuple(spec.chosen_scale for spec in specs.values())
+        domain = np.array([_SCALES[scale][2] for scale in scales], float).T
+        bounds = np.array([spec.limits for spec in specs.values()]).T.clip(*domain)
+        written = np.array([spec.range for spec in specs.values()]).T
+        middle = transform(transform(written, scales, False).mean(axis=0), scales, True)
+        starts = np.array([spec.start for spec in specs.values()], float)
+        nominal = np.where(np.isnan(starts), middle.clip(*bounds), starts)
+        return cls(tuple(specs), scales, written.clip(*bounds), bounds, nominal)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def to_scaled(self, x: Floats) -> Floats:
+        return transform(x, self.scales, to_natural=False)
+
+    def to_natural(self, z: Floats) -> Floats:
+        # Clipped, because a bound's round trip through its scale may end a last digit outside.
+        return transform(z, self.scales, to_natural=True).clip(*self.bounds)
+
+    @cached_property
+    def scaled_range(self) -> Floats:
+        return self.to_scaled(self.range)
+
+    @cached_property
+    def scaled_bounds(self) -> Floats:
+        return self.to_scaled(self.bounds)
+
+    @cached_property
+    def width(self) -> Floats:
+        """Of the range, on the solver's scale."""
+        return self.scaled_range[1] - self.scaled_range[0]
+
+    def clip(self, z: Floats) -> Floats:
+        return z.clip(*self.scaled_bounds)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """(count, parameters) on the solver's scale."""
+        z = self.scaled_range[0] + self.width * rng.random((count, len(self)))
+        for index, prior in self.first_cluster.items():
+            candidates = prior.draw(rng, 20 * count)
+            floor, ceiling = self.bounds[:, index]
+            inside = candidates[(candidates > floor) & (candidates < ceiling)][:count]
+            z[: len(inside), index] = _SCALES[self.scales[index]][0](inside)
+        return z
+
+    def around_nominal(self, spread: float) -> "Parameters":
+        """First points uniform within this fraction of the nominal values."""
+        ends = np.sort([self.nominal * (1 - spread), self.nominal * (1 + spread)], axis=0)
+        priors = {i: Prior("uniform", *ends[:, i]) for i in range(len(self)) if self.nominal[i]}
+        return replace(self, first_cluster=priors)

@@ -1,0 +1,91 @@
+"""The kinds of model behind one interface: natural-scale points in, a `Simulation` out."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cgn_core.arrays import Array, Floats
+from cgn_core.models.outcomes import Simulation
+
+if TYPE_CHECKING:  # a problem made from a function needs neither SymPy nor Numba
+    from cgn_core.models.black_box import BlackBox
+    from cgn_core.simulation.simulator import Simulator
+
+
+class Labelled(NamedTuple):
+    """An array with its dimensions' names, as xarray takes it."""
+
+    dims: tuple[str, ...]
+    data: Array
+
+
+class Predictor:
+    has_own_likelihood = False
+    runs_user_code = False
+
+    def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
+        """`tolerance` replaces the ODEs' relative one."""
+        raise NotImplementedError
+
+    def details(self, x: Floats) -> dict[str, Labelled]:
+        """What else is worth storing about a final cluster."""
+        return {}
+
+    @property
+    def tolerance(self) -> float | None:
+        """The ODEs' relative tolerance, 0 for a closed form, None if it is not known."""
+        return None
+
+    def isolated(self) -> "Predictor":
+        """The same, with the user's code kept out of this process."""
+        return self
+
+
+@dataclass(frozen=True)
+class Compiled(Predictor):
+    """A system whose inputs are the parameters and then `constants`; its columns: value, sd."""
+
+    simulator: "Simulator"
+    constants: Floats
+
+    def inputs(self, x: Floats) -> Floats:
+        return np.hstack([x, np.broadcast_to(self.constants, (len(x), len(self.constants)))])
+
+    def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
+        simulator = self.simulator.with_tolerance(tolerance) if tolerance else self.simulator
+        results, outcomes = simulator.simulate(self.inputs(x))
+        prediction, *sd = np.ascontiguousarray(np.moveaxis(results, 2, 0))
+        return Simulation(prediction, outcomes, sd[0] if sd else None)
+
+    @property
+    def tolerance(self) -> float:
+        return self.simulator.options.rtol if self.simulator.program.layout.states else 0.0
+
+
+@dataclass(frozen=True)
+class Opaque(Predictor):
+    """A black box. `sd` has one subject per observation, and the prediction as its first input."""
+
+    box: "BlackBox"
+    sd: Compiled | Floats | None = None
+    runs_user_code = True
+
+    def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
+        simulation = self.box.simulate(x)
+        points, observations = simulation.prediction.shape
+        if isinstance(self.sd, Compiled):
+            rows = np.column_stack([simulation.prediction.ravel(), x.repeat(observations, axis=0)])
+            subjects = np.tile(np.arange(observations), points)
+            sd, _ = self.sd.simulator.simulate_jobs(self.sd.inputs(rows), np.arange(len(rows)), subjects)
+            simulation.sd = sd.reshape(points, observations)
+        elif self.sd is not None:
+            simulation.sd = np.tile(self.sd, (points, 1))
+        return simulation
+
+    def isolated(self) -> "Opaque":
+        from cgn_core.models.black_box import Command
+
+        if isinstance(self.box.function, Command):
+            return self
+        return replace(self, box=replace(self.box, isolated=True))

@@ -1,0 +1,205 @@
+"""The problem that solvers solve."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cgn_core import limits
+from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.data.schedule import Observations
+from cgn_core.errors import InputError
+from cgn_core.models.outcomes import EXPLANATIONS, Cause, Simulation
+from cgn_core.problems.noise import Noise, Resample, Terms, absolute_loss, squared_loss
+from cgn_core.problems.parameters import Parameters
+from cgn_core.problems.predictors import Compiled, Predictor
+from cgn_core.problems.priors import Prior
+
+
+@dataclass
+class Evaluation:
+    """Arrays along the points. `Terms` explains the last three; a failed point's objective is inf."""
+
+    objective: Floats
+    prediction: Floats
+    cause: Ints
+    features: Floats
+    weights: Floats
+    residuals: Floats
+
+    def __getitem__(self, rows: Any) -> "Evaluation":
+        return Evaluation(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def __setitem__(self, rows: Any, other: "Evaluation") -> None:
+        for part in fields(self):
+            getattr(self, part.name)[rows] = getattr(other, part.name)
+
+    def copy(self) -> "Evaluation":
+        return self[np.arange(len(self.objective))]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A prediction that was not observed. The model gives all times of each output in turn."""
+
+    model: Compiled
+    outputs: tuple[str, ...]
+    times: Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Problem:
+    """Make one with `load_problem` or `Problem.from_function`.
+
+    Public are `name`, `parameter_names`, `nominal`, `predict` and `objective`.
+    """
+
+    name: str
+    parameters: Parameters
+    model: Predictor
+    noise: Noise
+    fingerprint: str  # of all that decides a run's numbers
+    description: str = ""
+    path: Path | None = None
+    files: tuple[Path, ...] = ()  # all that it was read from
+    constants: tuple[str, ...] = ()
+    priors: Mapping[int, Prior] = field(default_factory=dict)
+    constraints: Compiled | None = None
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[[Floats], ArrayLike],
+        target: ArrayLike,
+        parameters: Mapping[str, Any],
+        vectorized: bool = False,
+        *,
+        error: str = "additive",
+        sd: ArrayLike | None = None,
+        timeout: float | None = None,
+        name: str | None = None,
+    ) -> "Problem":
+        """A black box: `f` takes the parameters as a 1-d array and returns one value per target.
+
+        `parameters` maps names to ranges, or to entries as in a problem file. A `vectorized`
+        function takes and returns one row per point. With a `timeout`, in seconds per call, `f`
+        runs in a child process, as it always does on Dask workers.
+        """
+        from cgn_core.problems.functions import function_problem
+
+        return function_problem(f, target, parameters, vectorized, error=error, sd=sd, timeout=timeout, name=name)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.parameters)} parameters, {len(self.observations)} observations"
+        return f"<Problem {self.name}: {sizes}>"
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return list(self.parameters.names)
+
+    @property
+    def nominal(self) -> Floats:
+        return self.parameters.nominal.copy()
+
+    def predict(self, x: ArrayLike) -> Floats:
+        """(points, parameters) -> (points, observations), natural scales; a NaN row on failure."""
+        simulation = self.simulate(self._as_points(x))
+        failed = (simulation.cause != 0) | ~np.isfinite(simulation.prediction).all(axis=1)
+        return np.where(failed[:, None], np.nan, simulation.prediction)
+
+    def objective(self, x: ArrayLike) -> Floats:
+        """(points, parameters) -> (points,); NaN on failure."""
+        points = self._as_points(x)
+        evaluation = self.score(points, self.simulate(points))
+        return np.where(evaluation.cause != 0, np.nan, evaluation.objective)
+
+    @property
+    def observations(self) -> Observations:
+        return self.noise.observations
+
+    @property
+    def place(self) -> str:
+        return str(self.path or self.name)
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.noise.is_sum_of_squares and not self.model.has_own_likelihood and not self.priors
+
+    def feasible(self, x: Floats) -> Mask:
+        valid: Mask = np.isfinite(x).all(axis=1)
+        if self.constraints is None:
+            return valid
+        return valid & (self.constraints.simulate(x).prediction[:, 0] > 0)
+
+    def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
+        """The costly half of an evaluation, which workers do."""
+        feasible = self.feasible(x)
+        simulation = self.model.simulate(x[feasible], tolerance)
+        if not feasible.all():
+            refused = np.where(np.isfinite(x).all(axis=1), Cause.CONSTRAINT, Cause.NOT_FINITE)
+            for name in ("prediction", "sd", "objective"):
+                if (part := getattr(simulation, name)) is not None:
+                    whole = np.full((len(x), *part.shape[1:]), np.nan)
+                    whole[feasible] = part
+                    setattr(simulation, name, whole)
+            refused[feasible] = simulation.cause
+            simulation.cause = refused
+        return simulation
+
+    def score(self, x: Floats, simulation: Simulation, resample: Resample | None = None) -> Evaluation:
+        """The cheap half."""
+        with np.errstate(all="ignore"):
+            if simulation.objective is None:
+                terms = self.noise.terms(simulation.prediction, simulation.sd, resample)
+            else:
+                terms = Terms(simulation.objective, *np.empty((3, len(x), 0)))
+            if self.priors:
+                terms = self._with_priors(terms, x)
+        # Far below the largest double, so that squares of slopes cannot overflow either.
+        sound = (abs(terms.objective) < 1e200) & np.isfinite(terms.weights).all(axis=1)
+        cause = np.where((simulation.cause == 0) & ~sound, Cause.NOT_FINITE, simulation.cause)
+        objective = np.where(cause == 0, terms.objective, np.inf)
+        return Evaluation(objective, simulation.prediction, cause, *terms[1:])
+
+    def explain_failure(self, simulation: Simulation, causes: Ints) -> str:
+        """The commonest cause, in words."""
+        cause = Cause(int(np.bincount(causes[causes > 0]).argmax()))
+        detail = f" ({simulation.messages[cause]})" if cause in simulation.messages else ""
+        with np.errstate(all="ignore"):
+            never = ~np.isfinite(self.noise.on_error_scale(simulation.prediction)).any(axis=0)
+        if cause == Cause.NOT_FINITE and never.any():
+            i, seen = int(never.argmax()), self.observations
+            detail = (
+                f". First at observation {i + 1} ({seen.output[i]}, subject {seen.subject[i]}, "
+                f"time {seen.time[i]:g}), where the prediction is {simulation.prediction[0, i]:g}"
+            )
+        return EXPLANATIONS[cause] + detail
+
+    def _with_priors(self, terms: Terms, x: Floats) -> Terms:
+        objective, columns = terms.objective, []
+        for index, prior in self.priors.items():
+            distance = prior.distance(np.ascontiguousarray(x[:, index]))
+            loss = squared_loss(distance) if prior.family == "normal" else absolute_loss(distance)
+            objective = objective + loss.value + 2 * prior.tilt() * distance
+            weight = np.sqrt(loss.curvature)
+            columns.append((distance, weight, (loss.slope + prior.tilt()) / weight))
+        added = np.moveaxis(np.array(columns), 0, 2)
+        return Terms(objective, *(np.hstack(pair) for pair in zip(terms[1:], added, strict=True)))
+
+    def _as_points(self, x: ArrayLike) -> Floats:
+        points = np.atleast_2d(np.asarray(x, float))
+        if points.ndim != 2 or points.shape[1] != len(self.parameters):
+            raise InputError(
+                f"x has shape {np.shape(x)}, but must be (points, {len(self.parameters)}) for the "
+                f"parameters {', '.join(self.parameters.names)}."
+            )
+        self.check_size(len(points))
+        return points
+
+    def check_size(self, points: int) -> None:
+        size = points * len(self.observations)
+        limits.check(self.place, "points x observations", size, limits.POINTS_TIMES_OBSERVATIONS)

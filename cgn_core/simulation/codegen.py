@@ -1,0 +1,228 @@
+"""All the kernels of one system, as LLVM IR."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from llvmlite import ir
+from sympy import Expr, Symbol
+
+from cgn_core.arrays import Mask
+from cgn_core.errors import InputError
+from cgn_core.models.derivatives import Differentiator
+from cgn_core.models.expressions import ONE, TIME, ZERO, Definitions, Dependence, leaves
+from cgn_core.models.switches import SEGMENT_START, Switches
+from cgn_core.models.system import Dosing, System
+from cgn_core.simulation import layout as slot
+from cgn_core.simulation.elimination import Elimination
+from cgn_core.simulation.emitter import Emitter, Hoisted, StepEmitter
+from cgn_core.simulation.ir import Kernel, Value
+from cgn_core.simulation.layout import LANES, Layout
+from cgn_core.simulation.rosenbrock import StageSlots, emit_advance
+
+_ENTRIES_PER_KERNEL = 300  # compile time grows faster than a function's length
+
+
+@dataclass(frozen=True)
+class Program:
+    """What the driver needs to simulate a system. It can be pickled and compiled anywhere."""
+
+    source: str
+    scalar_kernels: tuple[str, ...]  # in the order of the driver's table
+    layout: Layout
+    drives_rates: Mask  # (covariates,)
+    accumulates: Mask  # (all states,): no rate depends on it, so it need not reach a steady state
+    autonomous: bool
+
+
+def generate(
+    system: System,
+    inputs: Sequence[str],
+    covariates: Sequence[str],
+    outputs: Sequence[Sequence[Expr]],
+    sensitivities: Sequence[str] = (),
+) -> Program:
+    """Each output's expressions are followed by their derivatives in each of `sensitivities`."""
+    return _Generator(system, inputs, covariates, sensitivities).program(outputs)
+
+
+class _Generator:
+    def __init__(self, system: System, inputs: Sequence[str], covariates: Sequence[str], sensitivities: Sequence[str]) -> None:
+        self.system = system
+        self.definitions = dict(system.definitions)
+        self.directions = range(len(sensitivities))
+        self.covariates = [Symbol(name) for name in covariates]
+        self.module = ir.Module()
+
+        seeds = {Symbol(name): {d: ONE} for d, name in enumerate(sensitivities)}
+        for state in system.states:
+            seeds[state] = {d: Symbol(f"{state.name}'s{d}") for d in self.directions}
+        self.sensitivity = Differentiator(self.definitions, seeds, "s")
+        self.states = self.extended(system.states)
+        self.has_state = Dependence(self.states, self.definitions)
+
+        switches = Switches(system.states, self.definitions)
+        self.rates = self.extended([switches.hold(rate) for rate in system.rates.values()])
+        self.triggers = [switches.hold(event.trigger) for event in system.events]
+        for event, trigger in zip(system.events, self.triggers, strict=True):
+            if switches.varies(trigger):
+                raise InputError(
+                    f"event {event.name!r}: only triggers that compare time with parameters are "
+                    "supported, not state-triggered events."
+                )
+        self.next_switch = self.extended([switches.next_time()])
+
+        size = len(self.states)
+        self.infusions = slot.STATES + size
+        self.inputs = self.infusions + size
+        symbols = [*map(Symbol, inputs), *self.covariates]
+        self.slots = {symbol: self.inputs + index for index, symbol in enumerate(symbols)}
+        self.slots |= {state: slot.STATES + index for index, state in enumerate(self.states)}
+        self.slots |= {TIME: slot.NOW, SEGMENT_START: slot.NOW}
+        self.trigger_slots = self.inputs + len(symbols)
+        self.work = StageSlots.starting_at(self.trigger_slots + len(system.events), size)
+
+        variables = {symbol: {j: ONE} for j, symbol in enumerate([*self.states, TIME])}
+        gradient = Differentiator(self.definitions, variables, "j")
+        slopes = {(i, j): d for i, rate in enumerate(self.rates) for j, d in gradient(rate).items()}
+        self.jacobian = {entry: value for entry, value in slopes.items() if entry[1] < size}
+        self.time_slopes = [slopes.get((i, size), ZERO) for i in range(size)]
+        self.autonomous = TIME not in leaves(self.rates, self.definitions)
+        self.elimination = Elimination(size, self.jacobian, self.work.end)
+        self.first_hoisted = self.work.end + len(self.elimination.slots)
+        self.hoisted = Hoisted(self.first_hoisted, Dependence(variables, self.definitions))
+
+    def extended(self, expressions: Sequence[Expr]) -> list[Expr]:
+        """The expressions, then a block of their derivatives for each sensitivity."""
+        slopes = [self.sensitivity(e).get(d, ZERO) for d in self.directions for e in expressions]
+        return [*expressions, *slopes]
+
+    def program(self, outputs: Sequence[Sequence[Expr]]) -> Program:
+        system, states = self.system, self.system.states
+        if states:
+            emit_advance(self._kernel("advance", LANES), self._factor(), self._stage(), self.work, self.autonomous)
+        rates = self._rates()
+        initial = self.extended([system.initial.get(state, ZERO) for state in states])
+        at_start = {**self.definitions, **dict(zip(self.states, initial, strict=True))}
+        names = [
+            self._values("initial", initial, at_start),
+            self._values("restart", self.extended([system.restart.get(x, x) for x in states])),
+            self._segment(),
+            rates,
+        ]
+        kernels: dict[tuple[Expr, ...], str] = {}
+        for group in [*(system.dosing.get(state, Dosing()) for state in states), *outputs]:
+            if tuple(group) not in kernels:
+                kernels[tuple(group)] = self._values(f"values{len(kernels)}", self.extended(group))
+            names.append(kernels[tuple(group)])
+
+        components = 1 + len(self.directions)
+        layout = Layout(
+            states=len(states),
+            components=components,
+            infusions=self.infusions,
+            inputs=self.inputs,
+            covariates=self.trigger_slots - len(self.covariates),
+            triggers=self.trigger_slots,
+            events=len(system.events),
+            columns=len(outputs[0]) * components,
+            slots=self.first_hoisted + len(self.hoisted.slots),
+        )
+        used = leaves([*self.rates, *self.triggers, *self.next_switch], self.definitions)
+        drives_rates = np.array([symbol in used for symbol in self.covariates], bool)
+        accumulates = np.array([state not in used for state in states] * components, bool)
+        return Program(str(self.module), tuple(names), layout, drives_rates, accumulates, self.autonomous)
+
+    def _kernel(self, name: str, width: int = 1) -> Kernel:
+        return Kernel(self.module, name, width, LANES)
+
+    def _emitter(self, kernel: Kernel, definitions: Definitions | None = None) -> Emitter:
+        return Emitter(kernel, definitions or self.definitions, self.slots, self.has_state)
+
+    def _step_emitter(self, kernel: Kernel, first_state: int) -> StepEmitter:
+        slots = {state: first_state + index for index, state in enumerate(self.states)}
+        slots[TIME] = slot.STAGE_TIME
+        return StepEmitter(kernel, self.definitions, slots, self.has_state, self.hoisted)
+
+    def _values(self, name: str, expressions: Sequence[Expr], definitions: Definitions | None = None) -> str:
+        kernel = self._kernel(name)
+        kernel.give(list(map(self._emitter(kernel, definitions), expressions)))
+        return name
+
+    def _right_side(self, kernel: Kernel, first_state: int) -> list[Value]:
+        emit = self._step_emitter(kernel, first_state)
+        return [emit(rate) + kernel.load(self.infusions + i) for i, rate in enumerate(self.rates)]
+
+    def _rates(self) -> str:
+        kernel = self._kernel("rates")
+        kernel.give(self._right_side(kernel, slot.STATES))
+        return "rates"
+
+    def _stage(self) -> Kernel:
+        kernel = self._kernel("stage", LANES)
+        rates = self._right_side(kernel, self.work.point)
+        self.elimination.solve(kernel, [f + kernel.load(self.work.carried + i) for i, f in enumerate(rates)])
+        kernel.end()
+        return kernel
+
+    def _slope(self, emit: StepEmitter, expression: Expr) -> Value:
+        """An infinite slope, as of a root at zero, is left out; the error estimate still holds."""
+        kernel, value = emit.kernel, emit(expression)
+        if not self.hoisted.varies(expression):
+            return value
+        return kernel.select(kernel.compare("<", abs(value), math.inf), value, 0.0)
+
+    def _matrix_entry(self, emit: StepEmitter, entry: tuple[int, int]) -> Value:
+        value = self._slope(emit, -self.jacobian.get(entry, ZERO))
+        return value + emit.kernel.load(slot.STAGE_SHIFT) if entry[0] == entry[1] else value
+
+    def _factor(self) -> Kernel:
+        kernel, elimination = self._kernel("factor", LANES), self.elimination
+        emit = self._step_emitter(kernel, slot.STATES)
+        if not self.autonomous:
+            for i, slope in enumerate(self.time_slopes):
+                kernel.store(self.work.time_slope + i, self._slope(emit, slope))
+        entries = sorted({*self.jacobian, *((i, i) for i in range(len(self.states)))})
+        if elimination.unrolled:
+            elimination.factor(kernel, {entry: self._matrix_entry(emit, entry) for entry in entries})
+        else:
+            with kernel.loop(len(elimination.slots)) as index:
+                kernel.store(self.work.end, 0.0, kernel.address(index))
+            for first in range(0, len(entries), _ENTRIES_PER_KERNEL):
+                part = self._kernel(f"matrix{first}", LANES)
+                emit = self._step_emitter(part, slot.STATES)
+                for entry in entries[first : first + _ENTRIES_PER_KERNEL]:
+                    part.store(elimination.slots[entry], self._matrix_entry(emit, entry))
+                part.end()
+                kernel.run(part)
+            elimination.factor_in_place(kernel)
+        kernel.end()
+        return kernel
+
+    def _segment(self) -> str:
+        """Fires events, fills the hoisted slots and gives the time of the next switch."""
+        kernel = self._kernel("segment")
+        before = self._emitter(kernel)
+        changes = [{x: before(value) for x, value in e.changes.items()} for e in self.system.events]
+        next_switch = list(map(before, self.next_switch))
+        for index, (event, trigger) in enumerate(zip(self.system.events, self.triggers, strict=True)):
+            now, afterwards = before(event.trigger), before(trigger)
+            remembered = kernel.load(self.trigger_slots + index)
+            started = kernel.compare("<", remembered, 0.0)  # the driver's mark
+            was_true = kernel.select(started, float(event.true_before_start), remembered)
+            fires = kernel.compare(">", now, was_true)
+            kernel.store(self.trigger_slots + index, now * afterwards)
+            # `time > 5` turns true a moment after 5, so look again then.
+            soon = before(TIME) + abs(before(TIME)) * 1e-13 + 1e-50
+            later = kernel.select(kernel.compare(">", afterwards, now), soon, math.inf)
+            next_switch[0] = kernel.minimum(later, next_switch[0])
+            if event.uses_earlier_events:
+                current = self._emitter(kernel)
+                changes[index] = {x: current(value) for x, value in event.changes.items()}
+            for state, value in changes[index].items():
+                kernel.store(self.slots[state], kernel.select(fires, value, kernel.load(self.slots[state])))
+        for expression, position in self.hoisted.slots.items():
+            kernel.store(position, before(expression))
+        kernel.give(next_switch)
+        return "segment"

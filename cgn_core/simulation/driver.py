@@ -1,0 +1,171 @@
+"""The batched integrator: every lane follows one job's records, and is refilled when it is done.
+
+Lanes share instructions and nothing else, so a job's result does not depend on its neighbours.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cgn_core.compiling import cached, in_place
+from cgn_core.data import schedule
+from cgn_core.data.schedule import DOSE, OBSERVE, RESET, RESTART, SETTLE
+from cgn_core.simulation import layout as slot
+from cgn_core.simulation import lanes, steady_state
+from cgn_core.simulation.lanes import (
+    CYCLING,
+    DONE,
+    FOLLOWING,
+    INTEGRATION_FAILED,
+    INVALID_VALUE,
+    SETTLING,
+    Batch,
+    apply_due_changes,
+    cross_switch,
+    invoke,
+    load_covariates,
+    queue_dose,
+    refresh,
+    run,
+    set_states,
+)
+
+_MOST_SWITCHES = 100_000  # between two records
+
+
+@in_place
+def _take_job(batch: Batch, index: int, job: int) -> None:
+    lane, memory = batch.lanes[index], batch.memory
+    row, subject = batch.jobs[job, 0], batch.jobs[job, 1]
+    lane.job, lane.record, lane.written = job, batch.starts[subject], batch.jobs[job, 2]
+    lane.phase, lane.outcome, lane.row = FOLLOWING, DONE, -1
+    lane.time = 0.0
+    lane.pending = lane.set_aside = lane.stale = 0
+    lane.longest_step = batch.longest_steps[subject]
+    batch.switches[index, 0] = math.inf
+    for column in range(batch.inputs.shape[1]):
+        memory[batch.layout.inputs + column, index] = batch.inputs[row, column]
+    memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] = 0.0
+    memory[slot.PEAK, index] = 1e-12
+
+
+@in_place
+def _act(batch: Batch, index: int, record: Any) -> None:
+    lane = batch.lanes[index]
+    lane.stops_left = _MOST_SWITCHES
+    if record.row != lane.row:
+        load_covariates(batch, index, record.row)
+    if record.kind == OBSERVE:
+        kernel = slot.FIRST_DOSING + batch.layout.states + record.target
+        run(batch, index, kernel, batch.results[lane.written])
+        lane.written += 1
+    elif record.kind in (RESET, RESTART):
+        lane.time = record.time
+        set_states(batch, index, slot.INITIAL if record.kind == RESET else slot.RESTART_STATES)
+    elif batch.layout.states == 0:
+        return
+    elif record.kind == SETTLE or record.steady:
+        steady_state.begin(batch, index, record)
+    elif record.kind == DOSE:
+        queue_dose(batch, index, record)
+
+
+@in_place
+def _launch(batch: Batch, index: int, stop: float) -> None:
+    """Hand the lane to the stepping kernel until `stop`."""
+    lane, memory = batch.lanes[index], batch.memory
+    span = stop - lane.time
+    if lane.jumped:
+        for i in range(len(batch.accumulates)):
+            size = min(abs(memory[slot.STATES + i, index]), 1.0)
+            memory[slot.PEAK, index] = max(memory[slot.PEAK, index], size)
+        memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or _first_step(batch, index, span)
+        memory[slot.OPENING_STEP, index] = 0.0
+        lane.jumped = 0
+    lane.stop = stop
+    memory[slot.NOW, index], memory[slot.ELAPSED, index], memory[slot.SPAN, index] = lane.time, 0.0, span
+    memory[slot.MAX_STEP, index] = math.inf if lane.phase == SETTLING else lane.longest_step
+    memory[slot.GROWTH, index] = 4.0
+    memory[slot.STEPS_LEFT, index] = batch.max_steps + span / memory[slot.MAX_STEP, index]
+    memory[slot.STATUS, index] = slot.RUNNING
+
+
+@in_place
+def _first_step(batch: Batch, index: int, span: float) -> float:
+    """A small part of the time in which the states would change completely."""
+    rates = batch.scratch[0]
+    run(batch, index, slot.RATES, rates)
+    size = speed = 0.0
+    for i in range(batch.layout.states):
+        size += abs(batch.memory[slot.STATES + i, index])
+        speed += abs(rates[i])
+    if not size + speed < math.inf:
+        batch.lanes[index].outcome = INVALID_VALUE
+    return float(max(min(0.02 * size / speed, span), 1e-9 * span) if size > 0 else 1e-4 * span)
+
+
+@in_place
+def _proceed(batch: Batch, index: int) -> bool:
+    """Act on all that is due. True if the lane must now be integrated, False if its job ended."""
+    lane, states = batch.lanes[index], batch.layout.states
+    end = batch.starts[batch.jobs[lane.job, 1] + 1]
+    while lane.outcome == DONE and lane.record < end:
+        record = batch.records[lane.record]
+        if lane.phase == FOLLOWING:
+            lane.goal = lane.time if record.kind >= RESET else record.time
+        if states:
+            if lane.stale:
+                refresh(batch, index)
+            elif batch.switches[index, 0] <= lane.time:
+                cross_switch(batch, index)
+            next_dose = apply_due_changes(batch, index) if lane.pending else math.inf
+            if lane.goal > lane.time:
+                lane.stops_left -= 1
+                if lane.stops_left < 0:
+                    lane.outcome = INVALID_VALUE
+                _launch(batch, index, min(lane.goal, next_dose, batch.switches[index, 0]))
+                return bool(lane.outcome == DONE)
+        lane.time = lane.goal
+        if lane.phase == FOLLOWING:
+            _act(batch, index, record)
+        elif lane.phase == CYCLING:
+            steady_state.end_cycle(batch, index, record)
+        else:
+            steady_state.end_horizon(batch, index, record)
+        if lane.phase == FOLLOWING:
+            lane.record += 1
+            if record.row_after != lane.row:
+                load_covariates(batch, index, record.row_after)
+    return False
+
+
+@cached(*(Path(str(part.__file__)) for part in (lanes, schedule, slot, steady_state)), _nrt=False)
+def drive(batch: Batch) -> None:
+    """Fill `results` and `outcomes`."""
+    memory, next_job = batch.memory, 0
+    address = np.int64(memory.ctypes.data)
+    while True:
+        running = 0
+        for index in range(len(batch.lanes)):
+            lane, status = batch.lanes[index], memory[slot.STATUS, index]
+            busy = status == slot.RUNNING
+            if status == slot.ARRIVED:
+                lane.time = lane.stop
+                busy = _proceed(batch, index)
+            elif status == slot.STUCK:
+                lane.outcome = INTEGRATION_FAILED
+            if not busy and status != slot.IDLE:
+                batch.outcomes[lane.job] = lane.outcome
+            while not busy and next_job < len(batch.jobs):
+                _take_job(batch, index, next_job)
+                busy = _proceed(batch, index)
+                batch.outcomes[next_job] = lane.outcome
+                next_job += 1
+            if not busy:
+                memory[slot.STATUS, index] = slot.IDLE
+            running += busy
+        if not running:
+            return
+        invoke(batch.advance, address, address)

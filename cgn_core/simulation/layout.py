@@ -1,0 +1,43 @@
+"""The workspace shared by the generated kernels and the driver: `memory[slot, lane]`."""
+
+from typing import NamedTuple
+
+# Two AVX-512 registers; LLVM splits the vectors further for AVX2 and NEON.
+LANES = 16
+
+(
+    NOW,  # the time at which the current interval starts
+    ELAPSED,  # kept apart from NOW so that short steps late in a run are not rounded away
+    SPAN,
+    STEP,
+    OPENING_STEP,  # the step that worked after the last discontinuity
+    GROWTH,  # the largest factor by which the next step may grow
+    MAX_STEP,
+    STEPS_LEFT,
+    RTOL,
+    ATOL,
+    PEAK,  # the largest state so far, within [1e-12, 1]; it scales ATOL for tiny units
+    STATUS,
+    STAGE_TIME,
+    STAGE_SHIFT,  # 1 / (gamma * step)
+    STATES,
+) = range(15)
+
+IDLE, RUNNING, ARRIVED, STUCK = 0.0, 1.0, 2.0, 3.0
+
+# Positions in the table of scalar kernels; the dosing kernels follow, then the outputs.
+INITIAL, RESTART_STATES, SEGMENT, RATES, FIRST_DOSING = range(5)
+
+
+class Layout(NamedTuple):
+    """First slots and sizes. States come as `components` blocks: values, then sensitivities."""
+
+    states: int  # in one block
+    components: int
+    infusions: int
+    inputs: int
+    covariates: int
+    triggers: int
+    events: int
+    columns: int  # of one output
+    slots: int

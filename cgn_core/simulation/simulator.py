@@ -1,0 +1,107 @@
+"""Simulate many rows of inputs on one schedule."""
+
+from dataclasses import replace, dataclass
+
+import numpy as np
+
+from cgn_core.arrays import Floats, Ints
+from cgn_core.data.schedule import DOSE, Schedule
+from cgn_core.simulation import layout as slot
+from cgn_core.simulation.codegen import Program
+from cgn_core.simulation.driver import drive
+from cgn_core.simulation.fallback import drive_with_lsoda
+from cgn_core.simulation.lanes import DONE, INTEGRATION_FAILED, LANE, Batch
+from cgn_core.simulation.options import OdeOptions
+from cgn_core.simulation.machine_code import compile_kernels
+
+# Where time appears in the rates, no step is longer than this part of a subject's time span, so
+# that a smooth pulse is not stepped over.
+_LONGEST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Simulator:
+    program: Program
+    schedule: Schedule
+    options: OdeOptions
+
+    def with_tolerance(self, rtol: float) -> "Simulator":
+        """The same at another relative tolerance; the absolute one moves in proportion."""
+        atol = self.options.atol * rtol / self.options.rtol
+        return replace(self, options=self.options.model_copy(update={"rtol": rtol, "atol": atol}))
+
+    def simulate(self, inputs: Floats) -> tuple[Floats, Ints]:
+        """(rows, inputs) -> (rows, observations in file order, columns), and each row's outcome."""
+        rows, subjects = len(inputs), self.schedule.subjects
+        results, outcomes = self.simulate_jobs(
+            inputs, np.repeat(np.arange(rows), subjects), np.tile(np.arange(subjects), rows)
+        )
+        order = np.argsort(self.schedule.observation_order)
+        results = results.reshape(rows, len(order), self.program.layout.columns)
+        return results[:, order], outcomes.reshape(rows, subjects).max(axis=1)
+
+    def simulate_jobs(self, inputs: Floats, rows: Ints, subjects: Ints) -> tuple[Floats, Ints]:
+        """Each job's observations in turn, (observations, columns), and each job's outcome."""
+        counts = np.diff(self.schedule.observation_starts)[subjects]
+        jobs = np.column_stack([rows, subjects, np.cumsum(counts) - counts]).astype(np.int64)
+        results = np.empty((counts.sum(), self.program.layout.columns))
+        inputs = np.array(inputs, np.float64, order="C")
+        batch = self._batch(inputs, jobs, results, slot.LANES)
+        drive(batch)
+        outcomes = batch.outcomes
+        if (stuck := outcomes == INTEGRATION_FAILED).any():
+            batch = self._batch(inputs, jobs[stuck], results, lanes=1)
+            drive_with_lsoda(batch)
+            outcomes[stuck] = batch.outcomes
+        if outcomes.any():
+            results[np.repeat(outcomes != DONE, counts)] = np.nan
+        return results, outcomes
+
+    def _longest_steps(self) -> Floats:
+        schedule = self.schedule
+        if self.options.max_step or self.program.autonomous:
+            return np.full(schedule.subjects, self.options.max_step or np.inf)
+        times, starts = schedule.records["time"], schedule.starts[:-1]
+        spans = np.maximum.reduceat(times, starts) - np.minimum.reduceat(times, starts)
+        return np.where(spans > 0, _LONGEST_SHARE * spans, np.inf)
+
+    def _batch(self, inputs: Floats, jobs: Ints, results: Floats, lanes: int) -> Batch:
+        program, schedule, layout = self.program, self.schedule, self.program.layout
+        code = compile_kernels(program.source, program.scalar_kernels)
+        memory = _aligned_zeros(layout.slots, slot.LANES)
+        memory[slot.RTOL], memory[slot.ATOL] = self.options.rtol, self.options.atol
+        memory[[slot.SPAN, slot.STEP, slot.MAX_STEP, slot.PEAK]] = 1.0  # keeps idle lanes finite
+        doses = np.count_nonzero(schedule.records["kind"] == DOSE)
+        capacity = 2 * min(doses, 10_000) + (1000 if schedule.records["steady"].any() else 2)
+        states = layout.states * layout.components
+        # Copies, because Numba compiles anew for the read-only arrays that Dask may deliver.
+        return Batch(
+            layout=layout,
+            advance=code.advance,
+            kernels=code.scalar_kernels,
+            drives_rates=program.drives_rates.copy(),
+            accumulates=program.accumulates.copy(),
+            records=np.require(schedule.records, requirements="CWA"),
+            starts=np.array(schedule.starts, np.int64),
+            covariates=np.require(schedule.covariates, np.float64, "CWA"),
+            sources=np.array(np.empty((0, 0)) if schedule.sources is None else schedule.sources, np.int64),
+            longest_steps=self._longest_steps(),
+            max_steps=float(self.options.max_steps),
+            inputs=inputs,
+            jobs=jobs,
+            results=results,
+            outcomes=np.zeros(len(jobs), np.int64),
+            memory=memory,
+            lanes=np.zeros(lanes, LANE),
+            pending=np.empty((lanes, capacity, 2 + 2 * layout.components)),
+            switches=np.zeros((lanes, layout.components)),
+            history=np.zeros((lanes, 4, states)),
+            scratch=np.zeros((3, max(states, 4 * layout.components))),
+        )
+
+
+def _aligned_zeros(slots: int, lanes: int) -> Floats:
+    """A vector load that straddles two cache lines costs double."""
+    buffer = np.zeros(slots * lanes + 8)
+    skip = -buffer.ctypes.data % 64 // 8
+    return buffer[skip : skip + slots * lanes].reshape(slots, lanes)
