@@ -66,7 +66,7 @@ class Assembly:
             self._note_unused(expressions)
         extra_files = model_files(self.path, spec)
         words = [token.text for token in tokenize(spec.equations or "", "", 0) if token.text.strip()]
-        numbers = spec.model_dump(exclude_defaults=True, exclude={"description", "equations", "data", "scenarios"})
+        numbers = spec.model_dump(exclude_defaults=True, exclude={"description", "equations", "data", "scenarios", "tolerance"})
         data = (events.schedule.records, events.schedule.covariates, events.observations)
         return Problem(
             name=self.path.stem if self.subject is None else f"{self.path.stem}-{self.subject}",
@@ -78,6 +78,7 @@ class Assembly:
             path=self.path,
             files=(self.path, self.data_file, *extra_files),
             constants=tuple(spec.constants),
+            tolerance=spec.tolerance,
             constraints=self._constraints(len(parameters)),
             scenarios={name: self._scenario(name, entry, len(parameters)) for name, entry in spec.scenarios.items()},
         )

@@ -103,9 +103,12 @@ class Parameters:
     def to_scaled(self, x: Floats) -> Floats:
         return transform(x, self.scales, to_natural=False)
 
+    def unclipped(self, z: Floats) -> Floats:
+        return transform(z, self.scales, to_natural=True)
+
     def to_natural(self, z: Floats) -> Floats:
         # Clipped, because a bound's round trip through its scale may end a last digit outside.
-        return transform(z, self.scales, to_natural=True).clip(*self.bounds)
+        return self.unclipped(z).clip(*self.bounds)
 
     @cached_property
     def scaled_range(self) -> Floats:
@@ -124,8 +127,15 @@ class Parameters:
         return z.clip(*self.scaled_bounds)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """(count, parameters) on the solver's scale."""
-        z = self.scaled_range[0] + self.width * rng.random((count, len(self)))
+        """(count, parameters) on the solver's scale.
+
+        Each point is uniform in the range; as a scrambled Sobol sequence they leave fewer gaps
+        than independent draws, so the number of solutions varies less with the seed.
+        """
+        from scipy.stats import qmc
+
+        unit = qmc.Sobol(len(self), rng=rng).random_base2((count - 1).bit_length())[:count]
+        z = self.scaled_range[0] + self.width * unit
         for index, prior in self.first_cluster.items():
             candidates = prior.draw(rng, 20 * count)
             floor, ceiling = self.bounds[:, index]

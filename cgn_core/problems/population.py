@@ -88,6 +88,12 @@ class Population(Predictor):
             "individual_prediction": Labelled(("point", "observation"), prediction),
         }
 
+    def draw_individuals(self, x: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Predictions and sds at one point, for subjects with newly drawn random effects."""
+        jobs = _Jobs(self, x[None], None)
+        results, _ = jobs.run(jobs.all, rng.standard_normal(jobs.zero.shape))
+        return jobs.in_file_order(results)[0], jobs.in_file_order(results[:, 1:])[0]
+
     def _split(self, x: Floats) -> list[Floats]:
         size = max(1, _ROWS_AT_ONCE // len(self.data.values))
         return [x[start : start + size] for start in range(0, max(len(x), 1), size)]
@@ -115,7 +121,7 @@ class _Jobs:
         self.subjects = np.tile(np.arange(count), len(x))
         self.all = np.arange(len(self.subjects))
         self.zero = np.zeros((len(self.all), self.size))
-        self.at_zero, self.outcomes = self._simulate(self.all, self.zero)
+        self.at_zero, self.outcomes = self.run(self.all, self.zero)
         lengths = np.diff(self.data.starts)[self.subjects]
         self.first_sd = np.cumsum(lengths) - lengths
         interacts = population.likelihood in ("focei", "laplace")
@@ -134,7 +140,7 @@ class _Jobs:
             terms = search.at_u.value + log_determinant
         shape = (self.points, len(self.population.subjects))
         cause = self.outcomes.reshape(shape).max(axis=1)
-        return Simulation(self._in_file_order(self.at_zero), cause, objective=terms.reshape(shape).sum(axis=1))
+        return Simulation(self.in_file_order(self.at_zero), cause, objective=terms.reshape(shape).sum(axis=1))
 
     def estimates(self) -> _Estimates:
         u = self._search(self._measure(self.at_zero, self.all, self.zero)).u
@@ -142,11 +148,11 @@ class _Jobs:
         factors = self.factors[::count]
         return _Estimates(
             self._eta(self.all, u).reshape(self.points, count, self.size),
-            self._in_file_order(self._simulate(self.all, u)[0]),
+            self.in_file_order(self.run(self.all, u)[0]),
             factors @ factors.transpose(0, 2, 1),
         )
 
-    def _in_file_order(self, results: Floats) -> Floats:
+    def in_file_order(self, results: Floats) -> Floats:
         order = np.argsort(self.simulator.schedule.observation_order)
         return np.ascontiguousarray(results[:, 0].reshape(self.points, len(order))[:, order])
 
@@ -156,7 +162,7 @@ class _Jobs:
             eta += factors[:, :, column] * u[:, column, None]
         return eta
 
-    def _simulate(self, jobs: Ints, u: Floats) -> tuple[Floats, Ints]:
+    def run(self, jobs: Ints, u: Floats) -> tuple[Floats, Ints]:
         inputs = self.inputs[jobs]
         inputs[:, self.thetas : self.thetas + self.size] = self._eta(jobs, u)
         return self.simulator.simulate_jobs(inputs, np.arange(len(jobs)), self.subjects[jobs])
@@ -167,7 +173,7 @@ class _Jobs:
         )
 
     def _local(self, jobs: Ints, u: Floats) -> Local:
-        return self._measure(self._simulate(jobs, u)[0], jobs, u)
+        return self._measure(self.run(jobs, u)[0], jobs, u)
 
     def _search(self, local: Local) -> Search:
         count, matrices = len(self.all), np.zeros_like(local.information)

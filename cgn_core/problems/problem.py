@@ -67,6 +67,7 @@ class Problem:
     files: tuple[Path, ...] = ()  # all that it was read from
     constants: tuple[str, ...] = ()
     priors: Mapping[int, Prior] = field(default_factory=dict)
+    tolerance: float | None = None  # the residuals' sd to assume where the data are fitted exactly
     constraints: Compiled | None = None
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
 
@@ -128,6 +129,10 @@ class Problem:
     @property
     def is_sum_of_squares(self) -> bool:
         return self.noise.is_sum_of_squares and not self.model.has_own_likelihood and not self.priors
+
+    def objective_scale(self, objective: Floats) -> Floats:
+        """What a change of objective is small against. A likelihood's own value says nothing."""
+        return objective if self.is_sum_of_squares else np.full_like(objective, len(self.observations))
 
     def feasible(self, x: Floats) -> Mask:
         valid: Mask = np.isfinite(x).all(axis=1)

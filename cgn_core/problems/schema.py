@@ -101,6 +101,7 @@ class ProblemSpec(Schema):
     constraints: list[str] = Field(default_factory=list)
     random: list[RandomBlock] = Field(default_factory=list)
     likelihood: Likelihood | None = None
+    tolerance: float | None = Field(None, gt=0, allow_inf_nan=False)  # for data fitted exactly
     scenarios: dict[str, ScenarioSpec] = Field(default_factory=dict)
 
     @model_validator(mode="after")

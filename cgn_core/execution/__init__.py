@@ -1,0 +1,1 @@
+"""The one run loop, and where its evaluations happen."""

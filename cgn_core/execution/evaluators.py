@@ -1,0 +1,72 @@
+"""Answering solvers' requests, and keeping count."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from cgn_core.arrays import Floats, Ints
+from cgn_core.models.outcomes import Cause, Simulation
+from cgn_core.problems.noise import Resample
+from cgn_core.problems.problem import Evaluation, Problem
+from cgn_core.solvers.protocol import Asking, Request
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Result = TypeVar("Result")
+
+
+class Evaluator:
+    """Evaluates in this process."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.causes = np.zeros(len(Cause), np.int64)  # evaluations so far, by outcome
+        self.messages: dict[str, str] = {}  # the first of each cause
+        self.model_seconds = 0.0
+        self.last = Simulation.empty(0, 0)
+        self._nothing: Evaluation | None = None
+
+    @property
+    def evaluations(self) -> int:
+        return int(self.causes.sum())
+
+    def simulate(self, x: Floats, tolerance: float | None) -> Simulation:
+        return self.problem.simulate(x, tolerance)
+
+    def evaluate(self, request: Request, resample: Callable[[Ints], Resample] | None = None) -> Evaluation:
+        if not len(request.z) and self._nothing is not None:
+            return self._nothing
+        x = self.problem.parameters.to_natural(request.z)
+        started = time.perf_counter()
+        self.last = self.simulate(x, request.tolerance)
+        self.model_seconds += time.perf_counter() - started
+        evaluation = self.problem.score(x, self.last, resample(request.owners) if resample else None)
+        self.causes += np.bincount(evaluation.cause, minlength=len(Cause))
+        for cause, message in self.last.messages.items():
+            self.messages.setdefault(cause.name.lower(), message)
+        if self._nothing is None:
+            self._nothing = evaluation[np.arange(0)]
+        return evaluation
+
+    def answer(self, asking: Asking[Result], resample: Callable[[Ints], Resample] | None = None) -> Result:
+        """Run one iteration, or any other generator of requests, to its end."""
+        try:
+            request = next(asking)
+            while True:
+                request = asking.send(self.evaluate(request, resample))
+        except StopIteration as end:
+            return end.value
+
+    def new_iteration(self) -> None:
+        """Told by the run loop before each iteration."""
+
+
+def make_evaluator(problem: Problem, client: "Client | None", patience: float | None = None) -> Evaluator:
+    if client is None:
+        return Evaluator(problem)
+    from cgn_core.execution.scattering import DaskEvaluator
+
+    return DaskEvaluator(problem, client, patience)

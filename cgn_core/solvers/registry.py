@@ -1,0 +1,53 @@
+"""Solvers by name."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cgn_core.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from cgn_core.files.documents import Document, Key
+    from cgn_core.problems.problem import Problem
+    from cgn_core.solvers.protocol import Solver
+
+# Imported when asked for, so that naming them costs nothing.
+SOLVERS = {
+    "cgn": "cgn.ClusterGaussNewton",
+    "cgn-memory": "cgn_memory.MemoryGaussNewton",
+    "cluster-newton": "cluster_newton.ClusterNewton",
+    "lm": "lm.LevenbergMarquardt",
+    "pso": "pso.ParticleSwarm",
+    "lpso": "pso.LocalParticleSwarm",
+    "bfgs": "bfgs.Bfgs",
+}
+DEFAULT_SOLVER = "cgn-memory"
+DEFAULT_POPULATION_SOLVER = "bfgs"
+
+
+def solver_type(name: str) -> "type[Solver[Any, Any]]":
+    if name not in SOLVERS:
+        raise InputError(f"unknown solver {name!r}. {suggest(str(name), SOLVERS)}")
+    module, _, attribute = SOLVERS[name].partition(".")
+    return getattr(import_module(f"{__package__}.{module}"), attribute)
+
+
+def make_solver(
+    name: str, problem: "Problem", points: int, options: Mapping[str, Any], source: "Document", key: "Key" = ()
+) -> "Solver[Any, Any]":
+    """Errors name `key` in `source`, where the solver was asked for."""
+    try:
+        kind = solver_type(name)
+    except InputError as error:
+        raise source.error(key, str(error)) from None
+    solver = kind(problem, source.validate(kind.options_type, dict(options), key))
+    objection = solver.objection(points)
+    if kind.needs_residuals and problem.model.has_own_likelihood:
+        suitable = ", ".join(other for other in SOLVERS if not solver_type(other).needs_residuals)
+        objection = (
+            "it is a least-squares solver, and a population likelihood is not a sum of squares. "
+            f"Use one of: {suitable}"
+        )
+    if objection:
+        raise source.error(key, f"{name} cannot run on {problem.name}: {objection}.")
+    return solver

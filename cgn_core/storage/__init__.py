@@ -1,0 +1,1 @@
+"""Runs and analyses as Zarr stores that plain xarray opens."""

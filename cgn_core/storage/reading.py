@@ -1,0 +1,168 @@
+"""Opening stores, lazily."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cgn_core.errors import InputError, suggest
+from cgn_core.storage.files import is_locked
+from cgn_core.storage.trajectory import FINISHED
+from cgn_core.storage.writer import LOCK, METADATA, read_metadata
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+ANALYSIS = "analysis.zarr"
+
+
+def open_store(path: Path) -> "xr.Dataset":
+    """Values are read when they are used."""
+    import xarray as xr
+
+    if read_metadata(path) is None:
+        raise InputError(f"{path}: there is no store here.")
+    return xr.open_zarr(path, chunks=None, consolidated=True)
+
+
+def save_dataset(dataset: "xr.Dataset", path: Path) -> None:
+    """Whole or not at all."""
+    partial = path.with_name(f"{path.name}.partial")
+    dataset.to_zarr(partial, mode="w", zarr_format=2, consolidated=True)
+    shutil.rmtree(path, ignore_errors=True)
+    partial.rename(path)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One store of a study. `solver` is the label under which it ran."""
+
+    problem: str
+    solver: str
+    seed: int
+    path: Path
+
+    def open(self) -> "xr.Dataset":
+        return open_store(self.path)
+
+    def progress(self) -> dict[str, Any]:
+        """Read from the metadata alone."""
+        metadata = read_metadata(self.path)
+        attributes = metadata[".zattrs"] if metadata else {}
+        status = "running" if is_locked(self.path / LOCK) else "interrupted"
+        return {
+            "problem": self.problem,
+            "solver": self.solver,
+            "seed": self.seed,
+            "status": FINISHED if attributes.get("status") == FINISHED else status,
+            "iterations": metadata["iteration/.zarray"]["shape"][0] - 1 if metadata else 0,
+            "evaluations": attributes.get("evaluation_count", 0),
+            "best": attributes.get("best_objective", float("nan")),
+        }
+
+
+@dataclass(frozen=True)
+class Study:
+    """The runs under a directory. Iterate over it for `Run`s."""
+
+    runs: tuple[Run, ...]
+
+    def __iter__(self) -> Iterator[Run]:
+        return iter(self.runs)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __repr__(self) -> str:
+        return f"<Study of {len(self)} runs: problems {self.problems}, solvers {self.solvers}>"
+
+    @property
+    def problems(self) -> list[str]:
+        return list(dict.fromkeys(run.problem for run in self))
+
+    @property
+    def solvers(self) -> list[str]:
+        return list(dict.fromkeys(run.solver for run in self))
+
+    @property
+    def seeds(self) -> list[int]:
+        return sorted({run.seed for run in self})
+
+    def __getitem__(self, key: str | tuple[Any, ...]) -> "xr.Dataset":
+        """`study[problem, solver, seed]`, or with fewer of them, or `study["problem/solver/seed-0"]`."""
+        parts: list[Any] = key.split("/") if isinstance(key, str) else list(key)
+        if len(parts) == 3 and isinstance(parts[2], str):
+            parts[2] = int(parts[2].removeprefix("seed-").removesuffix(".zarr"))
+        return self.sel(*parts)
+
+    def sel(self, problem: str | None = None, solver: str | None = None, seed: int | None = None) -> "xr.Dataset":
+        """One problem's runs, with `solver` and `seed` as dimensions where they are not given.
+
+        Runs that are shorter or absent are padded with NaN.
+        """
+        import xarray as xr
+
+        chosen = self._matching(problem=problem, solver=solver, seed=seed)
+        if len(Study(chosen).problems) > 1:
+            raise InputError(f"choose a problem. {suggest('', Study(chosen).problems)}")
+
+        def joined(parts: dict[Any, "xr.Dataset"], dimension: str) -> "xr.Dataset":
+            return xr.concat(
+                [part.expand_dims({dimension: [label]}) for label, part in parts.items()],
+                dimension,
+                data_vars="all",
+                coords="minimal",
+                compat="override",
+                join="outer",
+                combine_attrs="drop_conflicts",
+            )
+
+        def of_solver(label: str) -> "xr.Dataset":
+            stores = {run.seed: xr.open_zarr(run.path) for run in chosen if run.solver == label}
+            if solver is None or seed is None:  # an index lets clusters of different sizes align
+                stores = {key: ds.assign_coords(point=range(ds.sizes["point"])) for key, ds in stores.items()}
+            return joined(stores, "seed") if seed is None else stores[seed]
+
+        labels = Study(chosen).solvers
+        return joined({label: of_solver(label) for label in labels}, "solver") if solver is None else of_solver(solver)
+
+    def analysis(self, problem: str) -> "xr.Dataset":
+        """What `analyse` found for a problem, over all its runs."""
+        return open_store(self._matching(problem=problem)[0].path.parents[1] / ANALYSIS)
+
+    def table(self) -> "pd.DataFrame":
+        """A row a run: status, iterations, evaluations and best objective."""
+        import pandas as pd
+
+        return pd.DataFrame([run.progress() for run in self])
+
+    def _matching(self, **wanted: Any) -> tuple[Run, ...]:
+        runs = self.runs
+        for field, value in wanted.items():
+            present = [str(getattr(run, field)) for run in runs]
+            runs = tuple(run for run in runs if value is None or getattr(run, field) == value)
+            if not runs:
+                raise InputError(f"the study has no such run: {field} {value!r}. {suggest(str(value), present)}")
+        return runs
+
+
+def find_runs(directory: Path) -> list[Run]:
+    """Stores at `<problem>/<solver>/seed-<n>.zarr`, those not yet committed included."""
+    runs = [
+        Run(path.parts[-3], path.parts[-2], int(match[1]), path)
+        for path in directory.glob("*/*/seed-*.zarr")
+        if (match := re.fullmatch(r"seed-([0-9]+)\.zarr", path.name))
+    ]
+    return sorted(runs, key=lambda run: (run.problem, run.solver, run.seed))
+
+
+def open_study(directory: str | os.PathLike[str]) -> Study:
+    """All runs under `results/<study>`, running ones too. No values are read until they are used."""
+    runs = [run for run in find_runs(Path(directory)) if (run.path / METADATA).exists()]
+    if not runs:
+        raise InputError(f"{directory}: no runs here. Expected <problem>/<solver>/seed-<n>.zarr below it.")
+    return Study(tuple(runs))
