@@ -20,11 +20,13 @@ def cached(*sources: Path, **options: Any) -> Callable[[Function], Function]:
         if sources:
             digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
             function.__qualname__ += f"_{digest[:10]}"
-        return cast(Function, njit(cache=True, error_model="numpy", nogil=True, **options)(function))
+        return cast(
+            Function, njit(cache=True, error_model="numpy", nogil=True, **options)(function)
+        )
 
     return decorate
 
 
 def in_place(function: Function) -> Function:
     """For code that allocates nothing: counting references would cost more than its work."""
-    return cast(Function, njit(error_model="numpy", _nrt=False)(function))
+    return cast(Function, njit(error_model="numpy", _nrt=False, forceinline=True)(function))

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Iterable
 
-MISSING = frozenset(("", ".", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-", "\u2013", "\u2014"))
+MISSING = frozenset(
+    ("", ".", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-", "\u2013", "\u2014")
+)
 BELOW_LIMIT = frozenset(("blq", "bql", "bloq", "blloq", "<lloq", "<loq", "<blq", "<lod", "nd"))
 
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")

@@ -10,18 +10,30 @@ def chronology(time: Floats, subject: Ints, resets: Mask) -> tuple[Ints, Ints]:
     """Rows in the order in which they act, and each row's block: time may restart at a reset."""
     by_subject = np.argsort(subject, kind="stable")
     block = np.empty(len(time), np.int64)
-    block[by_subject] = np.cumsum(resets[by_subject] | (np.diff(subject[by_subject], prepend=-1) != 0)) - 1
+    block[by_subject] = (
+        np.cumsum(resets[by_subject] | (np.diff(subject[by_subject], prepend=-1) != 0)) - 1
+    )
     return np.lexsort((time, block)), block
 
 
-def build_schedule(records: Array, additional: Ints, block: Ints, subject: Ints, resets: Mask, covariates: Floats, between_rows: str) -> Schedule:
+def build_schedule(
+    records: Array,
+    additional: Ints,
+    block: Ints,
+    subject: Ints,
+    resets: Mask,
+    covariates: Floats,
+    between_rows: str,
+) -> Schedule:
     """The first five arguments are in the order in which the rows act."""
     first = np.flatnonzero(np.diff(block, prepend=-1))
     last = np.append(first[1:], len(block)) - 1
     openings = np.zeros(len(first), RECORD)
     openings["kind"], openings["row"] = RESET, records["row"][first]
     starts_at_reset = np.logical_or.reduceat(resets, first)
-    openings["time"] = np.where(starts_at_reset, records["time"][first], np.minimum(records["time"][first], 0))
+    openings["time"] = np.where(
+        starts_at_reset, records["time"][first], np.minimum(records["time"][first], 0)
+    )
 
     parent = np.repeat(np.arange(len(records)), additional)
     implied = records[parent]
@@ -43,7 +55,9 @@ def build_schedule(records: Array, additional: Ints, block: Ints, subject: Ints,
     is_row = order < len(first) + len(records)
     position = np.arange(len(merged))
     if between_rows == "previous":
-        merged["row"] = merged["row_after"] = merged["row"][np.maximum.accumulate(position * is_row)]
+        merged["row"] = merged["row_after"] = merged["row"][
+            np.maximum.accumulate(position * is_row)
+        ]
     else:
         following = np.minimum.accumulate(np.where(is_row, position, len(merged) - 1)[::-1])[::-1]
         merged["row"] = merged["row"][following]
@@ -59,11 +73,15 @@ def build_schedule(records: Array, additional: Ints, block: Ints, subject: Ints,
     observing = np.flatnonzero(merged["kind"] == OBSERVE)
     np.maximum.at(last_needed, owner[observing], observing)
     needed = position <= last_needed[owner]
-    return Schedule(merged[needed], np.searchsorted(owner[needed], np.arange(owner[-1] + 2)), covariates)
+    return Schedule(
+        merged[needed], np.searchsorted(owner[needed], np.arange(owner[-1] + 2)), covariates
+    )
 
 
 def _snapped(times: Floats, written: Floats) -> Floats:
     """Computed times that differ from a written one by rounding alone become that one."""
     written = np.unique(written)
-    nearest = written[np.searchsorted(written, times - 1e-13 * abs(times)).clip(max=len(written) - 1)]
+    nearest = written[
+        np.searchsorted(written, times - 1e-13 * abs(times)).clip(max=len(written) - 1)
+    ]
     return np.where(abs(nearest - times) <= 1e-13 * abs(times), nearest, times)

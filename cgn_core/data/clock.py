@@ -26,7 +26,9 @@ def read_times(table: Table, subject: Ints, resets: Mask) -> Floats:
         table.refuse(np.isnan(times), "TIME", "every row needs a time.")
         return times
     seconds = column.map(_seconds, float)
-    table.refuse(np.isnan(seconds), "TIME", "other rows have clock times such as 08:30; this is none.")
+    table.refuse(
+        np.isnan(seconds), "TIME", "other rows have clock times such as 08:30; this is none."
+    )
     dated = column.map(lambda text: bool(_date_part(text)), bool).any()
     if dated or "DATE" in table:
         seconds += 86400 * _days(table, "TIME" if dated else "DATE")

@@ -55,7 +55,9 @@ def subjects_of(table: Table) -> tuple[list[str], Ints]:
     column = table.column("ID")
     table.refuse(column.map(lambda cell: cell in ("", "."), bool), "ID", "every row needs one.")
     # Some programs write whole numbers as 1.0.
-    labels = column.map(lambda cell: cell.removesuffix(".0") if cell[:-2].isdecimal() else cell, object)
+    labels = column.map(
+        lambda cell: cell.removesuffix(".0") if cell[:-2].isdecimal() else cell, object
+    )
     codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     return list(codes), np.fromiter(map(codes.__getitem__, labels), np.int64, len(labels))
 
@@ -73,7 +75,9 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
     if "TIME" in table:
         records["time"] = read_times(table, subject, resets)
     elif model.needs_time:
-        raise InputError(f"{table.file}: the model needs a column TIME. {suggest('TIME', table.names)}")
+        raise InputError(
+            f"{table.file}: the model needs a column TIME. {suggest('TIME', table.names)}"
+        )
     _note_near_misses(table, model)
 
     measured = read_measurements(table, (evid == 0) & (_whole(table, "MDV", 0, 1) == 0), options)
@@ -81,7 +85,9 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
     if not observed.any():
         raise InputError(f"{table.file}: there are no observations.")
     if "EVID" not in table and "MDV" not in table:
-        has_value = table.column("DV").map(lambda cell: cells.is_number(cell) and bool(cell.strip("0.,")), bool)
+        has_value = table.column("DV").map(
+            lambda cell: cells.is_number(cell) and bool(cell.strip("0.,")), bool
+        )
         table.note(dosed & has_value, "a dose, so its DV is not an observation.")
     if not model.states:
         if not model.black_box and "AMT" not in map(str.upper, model.covariates):
@@ -89,12 +95,22 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
         dosed = np.zeros_like(dosed)
     records["kind"] = np.select([observed, dosed], [OBSERVE, DOSE], COVARIATES)
     records["observation"] = np.cumsum(observed) - 1
-    records["target"] = _outputs(table, observed, model.outputs) + _pick(table, "CMT", dosed, model.states)
+    records["target"] = _outputs(table, observed, model.outputs) + _pick(
+        table, "CMT", dosed, model.states
+    )
     additional = _complete_doses(table, records, dosed, model)
 
     order, block = chronology(records["time"], subject, resets)
     covariates = _covariates(table, model.covariates, order, subject, dosed | looks_dosed, observed)
-    schedule = build_schedule(records[order], additional[order], block[order], subject[order], resets[order], covariates, options.covariates)
+    schedule = build_schedule(
+        records[order],
+        additional[order],
+        block[order],
+        subject[order],
+        resets[order],
+        covariates,
+        options.covariates,
+    )
     observations = Observations(
         measured.values[observed],
         np.array(names)[subject[observed]],
@@ -112,7 +128,9 @@ def _note_near_misses(table: Table, model: Vocabulary) -> None:
     for name in ("AMOUNT", "DOSE"):
         if model.states and "AMT" not in table and name in table and name not in used:
             first = np.arange(len(table)) == 0
-            table.note(first, f"{name} is not used. If it holds doses, set `columns: {{AMT: {name}}}`.")
+            table.note(
+                first, f"{name} is not used. If it holds doses, set `columns: {{AMT: {name}}}`."
+            )
 
 
 def _whole(table: Table, name: str, lowest: int, highest: float) -> Floats:
@@ -139,7 +157,9 @@ def _pick(table: Table, name: str, rows: Mask, choices: Sequence[str]) -> Ints:
     if (picked < 0).any():
         cell = table.column(name)[int(picked.argmin())]
         kind = "state" if name == "CMT" else "output under `observe`"
-        table.refuse(picked < 0, name, f"no {kind} has this name or position. {suggest(cell, choices)}")
+        table.refuse(
+            picked < 0, name, f"no {kind} has this name or position. {suggest(cell, choices)}"
+        )
     return picked
 
 
@@ -155,16 +175,31 @@ def _complete_doses(table: Table, records: Array, dosed: Mask, model: Vocabulary
     records["duration"], records["interval"] = table.numbers("DUR", 0), table.numbers("II", 0)
     for field in ("amount", "rate", "duration", "interval", "steady"):
         records[field] *= dosed
-    amount, rate, duration, interval = (records[f] for f in ("amount", "rate", "duration", "interval"))
+    amount, rate, duration, interval = (
+        records[f] for f in ("amount", "rate", "duration", "interval")
+    )
     for name, values in (("AMT", amount), ("DUR", duration), ("II", interval)):
         table.refuse(values < 0, name, "it cannot be negative.")
-    table.refuse((rate < 0) & ~np.isin(rate, (MODELLED_RATE, MODELLED_DURATION)), "RATE", "it must be positive, 0, -1 or -2.")
+    table.refuse(
+        (rate < 0) & ~np.isin(rate, (MODELLED_RATE, MODELLED_DURATION)),
+        "RATE",
+        "it must be positive, 0, -1 or -2.",
+    )
     agree = np.isclose(rate * duration, amount, rtol=1e-3)
-    table.refuse((rate != 0) & (duration > 0) & ~agree, "DUR", "it contradicts RATE. Give one of them.")
+    table.refuse(
+        (rate != 0) & (duration > 0) & ~agree, "DUR", "it contradicts RATE. Give one of them."
+    )
     duration[rate != 0] = 0
-    for code, function, states in ((MODELLED_DURATION, "dur", model.with_duration), (MODELLED_RATE, "rate", model.with_rate)):
+    for code, function, states in (
+        (MODELLED_DURATION, "dur", model.with_duration),
+        (MODELLED_RATE, "rate", model.with_rate),
+    ):
         defined = np.isin(records["target"], [model.states.index(x) for x in states])
-        table.refuse((rate == code) & ~defined, "RATE", f"the equations need a {function}(...) line for this state.")
+        table.refuse(
+            (rate == code) & ~defined,
+            "RATE",
+            f"the equations need a {function}(...) line for this state.",
+        )
         plain = dosed & defined & (rate == 0) & (duration == 0)
         if "RATE" not in table and "DUR" not in table:
             rate[plain] = code
@@ -174,7 +209,9 @@ def _complete_doses(table: Table, records: Array, dosed: Mask, model: Vocabulary
     limits.check(table.file, "doses with ADDL expanded", additional.sum(), limits.EXPANDED_DOSES)
     steady = records["steady"] > 0
     constant = steady & (amount == 0)
-    table.refuse(constant & (rate <= 0) & (rate != MODELLED_RATE), "SS", "it needs AMT and II, or a RATE.")
+    table.refuse(
+        constant & (rate <= 0) & (rate != MODELLED_RATE), "SS", "it needs AMT and II, or a RATE."
+    )
     table.refuse(constant & (additional > 0), "ADDL", "a constant infusion cannot be repeated.")
     repeated = (additional > 0) | (steady & ~constant)
     table.refuse(repeated & (interval == 0), "II", "ADDL and SS need the interval between doses.")
@@ -182,7 +219,9 @@ def _complete_doses(table: Table, records: Array, dosed: Mask, model: Vocabulary
     return additional
 
 
-def _covariates(table: Table, names: Sequence[str], order: Ints, subject: Ints, dosed: Mask, observed: Mask) -> Floats:
+def _covariates(
+    table: Table, names: Sequence[str], order: Ints, subject: Ints, dosed: Mask, observed: Mask
+) -> Floats:
     """(rows, covariates). A gap takes the subject's previous value, or else the next."""
     columns = np.empty((len(table), len(names)))
     position, owner = np.arange(len(table)), subject[order]
@@ -196,8 +235,12 @@ def _covariates(table: Table, names: Sequence[str], order: Ints, subject: Ints, 
         after = np.minimum.accumulate(np.where(known, position, len(table) - 1)[::-1])[::-1]
         has_before = known[before] & (owner[before] == owner)
         later = np.where(known[after] & (owner[after] == owner), values[order][after], np.nan)
-        columns[order, index] = np.where(has_before, values[order][before], 0 if is_amount else later)
-        table.refuse(np.isnan(columns[:, index]), name, "the model uses it, and this subject has no value.")
+        columns[order, index] = np.where(
+            has_before, values[order][before], 0 if is_amount else later
+        )
+        table.refuse(
+            np.isnan(columns[:, index]), name, "the model uses it, and this subject has no value."
+        )
         if not is_amount:
             table.note(np.isnan(values) & observed, f"no {name}, so a neighbouring row's is used.")
     return columns

@@ -39,7 +39,9 @@ def column_key(name: str) -> str:
 def read_grid(path: Path, options: DataOptions) -> Grid:
     content = read_bytes(path, limits.DATA_FILE_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: this is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+        raise InputError(
+            f"{path}: this is an old or encrypted Excel file. Save it as .xlsx or CSV."
+        )
     if content.startswith(b"PK\x03\x04"):
         sheets = _sheets(path, content, options.sheet)
         header, name = _find_header(path, options, sheets, one_of_them=True)
@@ -72,7 +74,9 @@ def _find_header(
                     merit = len(keys & known) + 2 * uncommented
                     found.append((merit, -preference, -len(keys), -position, name))
                 elif cells:
-                    nearest.append((len(keys & known), len(cells) > 1, -position, -preference, cells))
+                    nearest.append(
+                        (len(keys & known), len(cells) > 1, -position, -preference, cells)
+                    )
         except InputError:
             continue  # perhaps only the wrong delimiter; reading the table will tell
     if not found:
@@ -83,7 +87,9 @@ def _find_header(
         )
     *_, position, name = max(found)
     if one_of_them and len({entry[-1] for entry in found}) > 1:
-        raise InputError(f"{path}: several sheets hold data. Choose one with `data: {{sheet: ...}}`.")
+        raise InputError(
+            f"{path}: several sheets hold data. Choose one with `data: {{sheet: ...}}`."
+        )
     return -position, name
 
 
@@ -102,7 +108,9 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
             yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {number}: {error}. Is a quotation mark not closed?") from None
+        raise InputError(
+            f"{path}, line {number}: {error}. Is a quotation mark not closed?"
+        ) from None
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:

@@ -48,7 +48,9 @@ def read_measurements(table: Table, candidates: Mask, options: DataOptions) -> M
     else:
         lloq = table.numbers("LLOQ", math.nan if options.lloq is None else options.lloq, used)
         values = np.where(np.isnan(values) & (censored == 1), lloq, values)
-        table.refuse(used & np.isnan(values), "DV", "its limit is unknown. Set `data: {lloq: ...}`.")
+        table.refuse(
+            used & np.isnan(values), "DV", "its limit is unknown. Set `data: {lloq: ...}`."
+        )
     limit = np.where(used & (censored != 0), table.numbers("LIMIT", rows=censored != 0), np.nan)
     table.refuse((values - limit) * censored <= 0, "LIMIT", "it leaves no interval beside DV.")
     return Measurements(used, values, censored.astype(np.int64), limit)

@@ -13,7 +13,10 @@ STANDARD_COLUMNS = (
 
 
 def _as_texts(value: Any) -> list[str]:
-    return ["" if item is None else str(item) for item in (value if isinstance(value, list) else [value])]
+    return [
+        "" if item is None else str(item)
+        for item in (value if isinstance(value, list) else [value])
+    ]
 
 
 # A column's name -> values, or comparisons such as "<= 24", of which any may match.

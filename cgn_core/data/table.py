@@ -74,7 +74,9 @@ class Table:
 
     def column(self, name: str) -> Column:
         """An absent column is one of missing values."""
-        alike = self.columns.get(column_key(name), [Column(name, [""], np.zeros(len(self), np.int64))])
+        alike = self.columns.get(
+            column_key(name), [Column(name, [""], np.zeros(len(self), np.int64))]
+        )
         if len(alike) > 1:
             alike = [column for column in alike if column.name == name]
         if len(alike) != 1:
@@ -117,7 +119,9 @@ class Table:
 
     def matches(self, name: str, wanted: Sequence[str]) -> Mask:
         if name not in self:
-            raise InputError(f"{self.file}: no column {name!r} to filter on. {suggest(name, self.names)}")
+            raise InputError(
+                f"{self.file}: no column {name!r} to filter on. {suggest(name, self.names)}"
+            )
         found = np.zeros(len(self), bool)
         column = self.column(name)
         values = column.map(self._number_or_inf, float)
@@ -186,8 +190,12 @@ def _is_c_comment(row: list[str]) -> bool:
 
 def _fitted(numbered: Row, width: int, delimiter: str | None, source: str) -> list[str]:
     number, row = numbered
-    remark = next((i for i, cell in enumerate(row) if i >= width and cell.startswith("#")), len(row))
-    if any(cell.strip() for cell in row[width:remark]) or (delimiter == ALIGNED and len(row) < width and any(map(cells.is_number, row))):
+    remark = next(
+        (i for i, cell in enumerate(row) if i >= width and cell.startswith("#")), len(row)
+    )
+    if any(cell.strip() for cell in row[width:remark]) or (
+        delimiter == ALIGNED and len(row) < width and any(map(cells.is_number, row))
+    ):
         hint = {
             ",": " Are there decimal commas?",
             ALIGNED: " Write '.' for a missing value.",
@@ -203,7 +211,9 @@ def _renamed(table: Table, options: DataOptions) -> Table:
             raise InputError(f"{table.file}: no column {theirs!r}. {suggest(theirs, table.names)}")
         if column_key(theirs) in STANDARD_COLUMNS:
             columns.pop(column_key(theirs), None)
-    columns |= {column_key(ours): [table.column(theirs)] for ours, theirs in options.columns.items()}
+    columns |= {
+        column_key(ours): [table.column(theirs)] for ours, theirs in options.columns.items()
+    }
     return replace(table, columns=columns)
 
 
@@ -213,7 +223,9 @@ def _without_annotations(table: Table, first_key: str) -> Table:
         top = [column[0] for alike in table.columns.values() for column in alike]
         observed = table.column("DV")[0]
         is_data = observed.lower() in cells.BELOW_LIMIT or observed.startswith(("<", ">"))
-        if not is_data and not any(cells.is_number(cell) or re.search(r"\d:\d", cell) for cell in top):
+        if not is_data and not any(
+            cells.is_number(cell) or re.search(r"\d:\d", cell) for cell in top
+        ):
             units = np.arange(len(table)) == 0
             table.note(units, "skipped as a row of units.")
             table = table.take(~units)
@@ -224,7 +236,9 @@ def _without_annotations(table: Table, first_key: str) -> Table:
     if not marked.any():
         return table
     # In a column of labels such as A, B, C, only a row without numbers is a comment.
-    others_numeric = first.map(lambda cell: cells.is_number(cell) or cells.is_missing(cell), bool)[~marked]
+    others_numeric = first.map(lambda cell: cells.is_number(cell) or cells.is_missing(cell), bool)[
+        ~marked
+    ]
     if first_key != "C" and not (len(others_numeric) and others_numeric.all()):
         for name in ("DV", "TIME", "AMT"):
             marked &= ~table.column(name).map(cells.is_number, bool)
@@ -234,7 +248,9 @@ def _without_annotations(table: Table, first_key: str) -> Table:
 
 def _decimal_mark(table: Table, delimiter: str | None) -> str:
     labels = ("ID", "DATE")
-    columns = [column for key, alike in table.columns.items() if key not in labels for column in alike]
+    columns = [
+        column for key, alike in table.columns.items() if key not in labels for column in alike
+    ]
     certain, doubtful = cells.decimal_evidence(itertools.chain(*(c.texts for c in columns)))
     if len(certain) == 1:
         return next(iter(certain))

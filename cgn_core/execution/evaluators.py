@@ -36,14 +36,18 @@ class Evaluator:
     def simulate(self, x: Floats, tolerance: float | None) -> Simulation:
         return self.problem.simulate(x, tolerance)
 
-    def evaluate(self, request: Request, resample: Callable[[Ints], Resample] | None = None) -> Evaluation:
+    def evaluate(
+        self, request: Request, resample: Callable[[Ints], Resample] | None = None
+    ) -> Evaluation:
         if not len(request.z) and self._nothing is not None:
             return self._nothing
         x = self.problem.parameters.to_natural(request.z)
         started = time.perf_counter()
         self.last = self.simulate(x, request.tolerance)
         self.model_seconds += time.perf_counter() - started
-        evaluation = self.problem.score(x, self.last, resample(request.owners) if resample else None)
+        evaluation = self.problem.score(
+            x, self.last, resample(request.owners) if resample else None
+        )
         self.causes += np.bincount(evaluation.cause, minlength=len(Cause))
         for cause, message in self.last.messages.items():
             self.messages.setdefault(cause.name.lower(), message)
@@ -51,7 +55,9 @@ class Evaluator:
             self._nothing = evaluation[np.arange(0)]
         return evaluation
 
-    def answer(self, asking: Asking[Result], resample: Callable[[Ints], Resample] | None = None) -> Result:
+    def answer(
+        self, asking: Asking[Result], resample: Callable[[Ints], Resample] | None = None
+    ) -> Result:
         """Run one iteration, or any other generator of requests, to its end."""
         try:
             request = next(asking)
@@ -64,7 +70,9 @@ class Evaluator:
         """Told by the run loop before each iteration."""
 
 
-def make_evaluator(problem: Problem, client: "Client | None", patience: float | None = None) -> Evaluator:
+def make_evaluator(
+    problem: Problem, client: "Client | None", patience: float | None = None
+) -> Evaluator:
     if client is None:
         return Evaluator(problem)
     from cgn_core.execution.scattering import DaskEvaluator

@@ -19,11 +19,17 @@ def generator(seed: int, iteration: int) -> np.random.Generator:
     return np.random.default_rng([seed, iteration])
 
 
-def first_cluster(evaluator: Evaluator, points: int, seed: int, given: Floats | None = None) -> tuple[Floats, Evaluation]:
+def first_cluster(
+    evaluator: Evaluator, points: int, seed: int, given: Floats | None = None
+) -> tuple[Floats, Evaluation]:
     """Points that fail are drawn again, unless they were `given` (on the natural scale)."""
     problem, rng = evaluator.problem, generator(seed, 0)
     parameters = problem.parameters
-    z = parameters.draw(rng, points) if given is None else parameters.clip(parameters.to_scaled(given))
+    z = (
+        parameters.draw(rng, points)
+        if given is None
+        else parameters.clip(parameters.to_scaled(given))
+    )
     current = evaluator.evaluate(Request(z, np.arange(points)))
     tried = points
     for _ in range(_REDRAWS if given is None else 0):
@@ -40,5 +46,9 @@ def first_cluster(evaluator: Evaluator, points: int, seed: int, given: Floats | 
             "Check the model and the ranges; `cgn simulate` shows the predictions at one point."
         )
     if current.cause.any():
-        log.warning("%s: %d of the first points cannot be evaluated and stay where they are.", problem.name, np.count_nonzero(current.cause))
+        log.warning(
+            "%s: %d of the first points cannot be evaluated and stay where they are.",
+            problem.name,
+            np.count_nonzero(current.cause),
+        )
     return z, current

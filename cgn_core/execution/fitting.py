@@ -26,7 +26,12 @@ class _Seed(Schema):
 
 
 def prepare_fit(
-    problem: Problem, solver: str | None, seed: int, settings: Mapping[str, Any], source: Document, key: tuple[str, ...] = ()
+    problem: Problem,
+    solver: str | None,
+    seed: int,
+    settings: Mapping[str, Any],
+    source: Document,
+    key: tuple[str, ...] = (),
 ) -> Fit:
     """A fit in this process. `settings` are those of `RunSettings` and the solver's own options."""
     common = {name: value for name, value in settings.items() if name in RunSettings.model_fields}
@@ -64,7 +69,11 @@ def fit(
     """
     arguments = Document("fit")
     given = None if start is None else _start_points(start, problem, arguments)
-    settings = {"points": points if given is None else len(given), "iterations": iterations, "predictions": predictions}
+    settings = {
+        "points": points if given is None else len(given),
+        "iterations": iterations,
+        "predictions": predictions,
+    }
     run = prepare_fit(problem, solver, seed, settings | options, arguments)
     run.evaluator, run.start = make_evaluator(problem, client), given
     return run.run(None if store is None else Path(store)).into_dataset()
@@ -74,8 +83,12 @@ def _start_points(start: Any, problem: Problem, arguments: Document) -> Floats:
     values = start["x"].isel(iteration=-1) if hasattr(start, "data_vars") else start
     x = np.array(values, float, ndmin=2)
     if x.ndim != 2 or x.shape[1] != len(problem.parameters):
-        raise arguments.error(("start",), f"its shape is {x.shape}, not (points, {len(problem.parameters)}).")
+        raise arguments.error(
+            ("start",), f"its shape is {x.shape}, not (points, {len(problem.parameters)})."
+        )
     floor, ceiling = problem.parameters.bounds
     if not ((x >= floor) & (x <= ceiling)).all():
-        raise arguments.error(("start",), "every value must be a number within its parameter's bounds.")
+        raise arguments.error(
+            ("start",), "every value must be a number within its parameter's bounds."
+        )
     return x

@@ -21,7 +21,15 @@ from cgn_core.files.documents import Schema
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.predictors import Labelled
 from cgn_core.solvers.protocol import Cluster, Solver, flatten, restore
-from cgn_core.storage.trajectory import CAUSES, FINISHED, FORMAT_VERSION, RUNNING, Trajectory, describe, versions
+from cgn_core.storage.trajectory import (
+    CAUSES,
+    FINISHED,
+    FORMAT_VERSION,
+    RUNNING,
+    Trajectory,
+    describe,
+    versions,
+)
 from cgn_core.storage.writer import DifferentRunError, StoreWriter, open_writer
 
 log = logging.getLogger(__name__)
@@ -49,7 +57,11 @@ class Fit:
 
     @property
     def iterations(self) -> int:
-        return self.solver.default_iterations if self.settings.iterations is None else self.settings.iterations
+        return (
+            self.solver.default_iterations
+            if self.settings.iterations is None
+            else self.settings.iterations
+        )
 
     def run(self, store: Path | None, lock_patience: float = 0.5) -> Trajectory:
         self.solver.problem.check_size(self.settings.points)
@@ -83,9 +95,13 @@ class Fit:
             "predictions": predictions,
             "versions": json.dumps(versions()),
         }
+        if problem.subject is not None:
+            attributes["problem_subject"] = str(problem.subject)
         if store is not None and problem.path is not None:
             attributes["problem_file"] = os.path.relpath(problem.path.resolve(), store.resolve())
-        return Trajectory(attributes, {**describe(problem), "cause": Labelled(("cause",), np.array(CAUSES))})
+        return Trajectory(
+            attributes, {**describe(problem), "cause": Labelled(("cause",), np.array(CAUSES))}
+        )
 
     def _advance(self, trajectory: Trajectory, writer: StoreWriter | None) -> None:
         solver, evaluator = self.solver, self.evaluator
@@ -97,7 +113,9 @@ class Fit:
         while state is None or (len(trajectory) <= self.iterations and not solver.finished(state)):
             evaluator.new_iteration()
             if state is None:
-                state = solver.start(*first_cluster(evaluator, self.settings.points, self.seed, self.start))
+                state = solver.start(
+                    *first_cluster(evaluator, self.settings.points, self.seed, self.start)
+                )
             else:
                 evaluator.answer(solver.iterate(state, generator(self.seed, len(trajectory))))
             now = time.perf_counter()
@@ -120,7 +138,9 @@ class Fit:
         try:
             state = restore(self.solver.state_type, arrays)
         except KeyError:
-            raise DifferentRunError(f"{writer.path}: another release wrote its checkpoint. It can be read, but not continued.") from None
+            raise DifferentRunError(
+                writer.path, "another release wrote it, so it can be read but not continued"
+            ) from None
         if self.solver.problem.model.runs_user_code:
             self._check_black_box(state, writer.path)
         failures = trajectory.last("failure_causes")
@@ -139,14 +159,18 @@ class Fit:
 
         again = self.evaluator.simulate(x, None).prediction
         # A model that does not even repeat itself is random, and cannot be told apart this way.
-        if not agree(again, state.current.prediction[best]) and agree(again, self.evaluator.simulate(x, None).prediction):
-            raise DifferentRunError(f"{path}: it holds a run of a model that gave other predictions. Choose another path, or remove it.")
+        if not agree(again, state.current.prediction[best]) and agree(
+            again, self.evaluator.simulate(x, None).prediction
+        ):
+            raise DifferentRunError(path, "it holds a run of a model that gave other predictions")
 
     def _row(self, trajectory: Trajectory, state: Cluster, seconds: float) -> dict[str, Labelled]:
         causes, current = self.evaluator.causes, state.current
         row = {
             "x": Labelled(("point", "parameter"), self.solver.parameters.to_natural(state.z)),
-            "objective": Labelled(("point",), np.where(current.cause == 0, current.objective, np.nan)),
+            "objective": Labelled(
+                ("point",), np.where(current.cause == 0, current.objective, np.nan)
+            ),
             "evaluations": Labelled((), np.array(causes.sum())),
             "failures": Labelled((), np.array(causes[1:].sum())),
             "failure_causes": Labelled(("cause",), causes[1:]),
@@ -168,8 +192,12 @@ class Fit:
         self._summarise(trajectory, FINISHED)
         stopped = "converged" if self.solver.finished(state) else "iteration limit"
         trajectory.attributes |= {"stopped": stopped, **self.solver.attributes(state)}
-        trajectory.final = self.solver.results(state) | self.solver.problem.model.details(trajectory.last("x"))
+        trajectory.final = self.solver.results(state) | self.solver.problem.model.details(
+            trajectory.last("x")
+        )
         if trajectory.attributes["predictions"] == "final":
-            trajectory.final["prediction"] = Labelled(("point", "observation"), state.current.prediction)
+            trajectory.final["prediction"] = Labelled(
+                ("point", "observation"), state.current.prediction
+            )
         if "warning" in trajectory.attributes:
             log.warning("%s: %s", self.solver.problem.name, trajectory.attributes["warning"])

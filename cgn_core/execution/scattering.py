@@ -53,7 +53,9 @@ class DaskEvaluator(Evaluator):
         try:
             self._payload = cloudpickle.dumps(replace(problem, scenarios={}))
         except (TypeError, pickle.PicklingError) as error:
-            raise InputError(f"{problem.place}: the model cannot be sent to workers: {error}") from None
+            raise InputError(
+                f"{problem.place}: the model cannot be sent to workers: {error}"
+            ) from None
         self._send_problem()
         self.cost: float | None = None  # seconds an evaluation
         self._threads, self._counted_at = 0, -math.inf
@@ -88,16 +90,22 @@ class DaskEvaluator(Evaluator):
 
     def _send_problem(self) -> None:
         # As a task rather than scattered data, so that it outlives the workers that hold it.
-        self._problem: Future = self._client.submit(_hold, self._payload, key=f"problem-{uuid.uuid4().hex}")
+        self._problem: Future = self._client.submit(
+            _hold, self._payload, key=f"problem-{uuid.uuid4().hex}"
+        )
 
-    def _scatter(self, chunks: list[Floats], tolerance: float | None) -> list[tuple[Simulation, float]]:
+    def _scatter(
+        self, chunks: list[Floats], tolerance: float | None
+    ) -> list[tuple[Simulation, float]]:
         answers: dict[int, tuple[Simulation, float]] = {}
         for _ in range(_ATTEMPTS):
             if self._client.status != "running":
                 raise self._lost(None)
             missing = [index for index in range(len(chunks)) if index not in answers]
             if self._has_given_up():
-                answers |= {index: _simulate(self._payload, chunks[index], tolerance) for index in missing}
+                answers |= {
+                    index: _simulate(self._payload, chunks[index], tolerance) for index in missing
+                }
             else:
                 answers |= self._attempt({index: chunks[index] for index in missing}, tolerance)
             if len(answers) == len(chunks):
@@ -105,7 +113,9 @@ class DaskEvaluator(Evaluator):
             self._send_problem()
         raise RunError(f"{self.problem.name}: Dask workers keep dying. Do they have enough memory?")
 
-    def _attempt(self, chunks: dict[int, Floats], tolerance: float | None) -> dict[int, tuple[Simulation, float]]:
+    def _attempt(
+        self, chunks: dict[int, Floats], tolerance: float | None
+    ) -> dict[int, tuple[Simulation, float]]:
         """The answers that came. Those of lost workers are asked for again by the caller."""
         count = len(chunks)
         futures = self._client.map(
@@ -117,7 +127,8 @@ class DaskEvaluator(Evaluator):
         )
         while not all(future.done() for future in futures) and not self._has_given_up():
             try:
-                wait(futures, timeout=1)
+                with self._client.as_current():
+                    wait(futures, timeout=1)
             except (TimeoutError, CancelledError):
                 if self._client.status != "running":
                     raise self._lost(None) from None
@@ -125,13 +136,18 @@ class DaskEvaluator(Evaluator):
         for index, future in zip(chunks, futures, strict=True):
             if future.status == "finished":
                 arrived[index] = future
-            elif future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
+            elif future.status == "error" and not isinstance(
+                error := future.exception(), KilledWorker
+            ):
                 raise error
         return dict(zip(arrived, self._client.gather(list(arrived.values())), strict=True))
 
     def _thread_count(self) -> int:
         if time.monotonic() - self._counted_at > 1:
-            self._threads, self._counted_at = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads, self._counted_at = (
+                sum(self._client.nthreads().values()),
+                time.monotonic(),
+            )
         return self._threads
 
     def _has_given_up(self) -> bool:
@@ -142,7 +158,9 @@ class DaskEvaluator(Evaluator):
         self._alone_since = self._alone_since or now
         waited = now - self._alone_since
         given_up = self._patience is not None and waited >= self._patience
-        if (given_up or waited > _REMINDER_SECONDS) and now - self._reminded_at > 10 * _REMINDER_SECONDS:
+        if (
+            given_up or waited > _REMINDER_SECONDS
+        ) and now - self._reminded_at > 10 * _REMINDER_SECONDS:
             self._reminded_at = now
             action = "evaluating in this job until one comes" if given_up else "still waiting"
             log.warning("No Dask worker has come in %.0f s; %s.", waited, action)

@@ -118,7 +118,7 @@ def _construct(node: yaml.Node, key: Key, document: Document) -> Any:
     if isinstance(node, yaml.ScalarNode):
         # A block's text starts below its `|`.
         document.lines[key] = node.start_mark.line + (2 if node.style in ("|", ">") else 1)
-        return node.value if node.style else _scalar(node.value)
+        return node.value if node.style else scalar(node.value)
     document.lines.setdefault(key, node.start_mark.line + 1)
     if isinstance(node, yaml.SequenceNode):
         return [_construct(item, (*key, index), document) for index, item in enumerate(node.value)]
@@ -142,7 +142,7 @@ def _construct(node: yaml.Node, key: Key, document: Document) -> Any:
     return entries
 
 
-def _scalar(text: str) -> Any:
+def scalar(text: str) -> Any:
     if _INTEGER.fullmatch(text):
         return int(text)
     if _FLOAT.fullmatch(text):

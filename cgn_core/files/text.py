@@ -26,8 +26,14 @@ def require_file(path: Path) -> Path:
         return path
     if os.path.exists(path):
         raise InputError(f"{path}: this is not a file.")
-    nearby = sorted(os.listdir(path.parent)) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
-    raise InputError(f"{path}: no such file. {suggest(path.name, nearby) if nearby else ''}".strip())
+    nearby = (
+        sorted(os.listdir(path.parent))
+        if os.access(path.parent, os.R_OK) and path.parent.is_dir()
+        else []
+    )
+    raise InputError(
+        f"{path}: no such file. {suggest(path.name, nearby) if nearby else ''}".strip()
+    )
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

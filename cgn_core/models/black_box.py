@@ -50,7 +50,9 @@ class FunctionInFile:
 
 def _describe(error: BaseException) -> str:
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    where = "" if frame.filename == __file__ else f" ({Path(frame.filename).name}, line {frame.lineno})"
+    where = (
+        "" if frame.filename == __file__ else f" ({Path(frame.filename).name}, line {frame.lineno})"
+    )
     return f"{type(error).__name__}: {error}{where}"
 
 
@@ -90,13 +92,23 @@ class BlackBox:
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BlackBox, (self.function, self.observations, self.vectorized, self.timeout, self.isolated)
+        return BlackBox, (
+            self.function,
+            self.observations,
+            self.vectorized,
+            self.timeout,
+            self.isolated,
+        )
+
+    def load(self) -> None:
+        """Import the user's code, without calling it."""
+        build = partial(_prepare, self.function, self.observations)
+        self._local.call = Sandbox(build, self.timeout) if self.isolated else build()
 
     def simulate(self, x: Floats) -> Simulation:
         simulation = Simulation.empty(len(x), self.observations)
         if not hasattr(self._local, "call"):
-            build = partial(_prepare, self.function, self.observations)
-            self._local.call = Sandbox(build, self.timeout) if self.isolated else build()
+            self.load()
         spans = [(0, len(x))] if self.vectorized and len(x) else [(i, i + 1) for i in range(len(x))]
         for start, stop in spans:
             self._fill(simulation, x, start, stop)
@@ -104,7 +116,9 @@ class BlackBox:
 
     def _fill(self, simulation: Simulation, x: Floats, start: int, stop: int) -> None:
         try:
-            simulation.prediction[start:stop] = self._local.call(x[start:stop] if self.vectorized else x[start])
+            simulation.prediction[start:stop] = self._local.call(
+                x[start:stop] if self.vectorized else x[start]
+            )
         except CallFailedError as failure:
             if stop - start == 1:
                 simulation.fail(start, failure.cause, failure.message)
@@ -132,7 +146,10 @@ class Command:
             rows = (self.parameter_names, map(repr, x.tolist()))
             given.write_text("".join(",".join(row) + "\n" for row in rows), "utf-8")
             self._run(
-                [a.replace("{parameters}", str(given)).replace("{predictions}", str(answer)) for a in self.arguments],
+                [
+                    a.replace("{parameters}", str(given)).replace("{predictions}", str(answer))
+                    for a in self.arguments
+                ],
                 scratch,
             )
             if not answer.is_file():
@@ -152,7 +169,9 @@ class Command:
             try:
                 status = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
-                raise CallFailedError(Cause.TIMED_OUT, f"not done within {self.timeout:g} s") from None
+                raise CallFailedError(
+                    Cause.TIMED_OUT, f"not done within {self.timeout:g} s"
+                ) from None
             finally:
                 end_process_group(process)
             if status:
@@ -164,7 +183,9 @@ class Command:
 
 def _read_predictions(text: str) -> Floats:
     """Numbers between commas or white space, after a line of titles if there is one."""
-    lines = [line.replace(",", " ").replace("NA", "nan").split() for line in text.strip().splitlines()]
+    lines = [
+        line.replace(",", " ").replace("NA", "nan").split() for line in text.strip().splitlines()
+    ]
     for skipped in (0, 1):
         try:
             return np.array([float(word) for line in lines[skipped:] for word in line])

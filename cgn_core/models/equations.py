@@ -90,7 +90,9 @@ class Equations:
                 raise token.error(f"{kind} of {token} is set twice; first at {first}.")
             self._reassigned.add(token.text)
         elif kind == _VARIABLE and token.text in self._declared and token.text not in self._read:
-            raise token.error(f"{token} is a parameter or constant, which this would hide. Rename one.")
+            raise token.error(
+                f"{token} is a parameter or constant, which this would hide. Rename one."
+            )
         self._assigned.setdefault(target, token)
         self._set(target, value)
 

@@ -141,7 +141,11 @@ FUNCTIONS: Functions = {
             *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
         )
     },
-    "log": (lambda x, base=None: call("log", x) / (ONE if base is None else call("log", base)), 1, 2),
+    "log": (
+        lambda x, base=None: call("log", x) / (ONE if base is None else call("log", base)),
+        1,
+        2,
+    ),
     "ln": (_primitive("log"), 1, 1),
     "log10": (lambda x: call("log", x) / number(math.log(10)), 1, 1),
     "log2": (lambda x: call("log", x) / number(math.log(2)), 1, 1),

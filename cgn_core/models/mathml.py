@@ -52,7 +52,9 @@ PETAB_FUNCTIONS["piecewise"] = (piecewise, 1, 99)
 
 
 def _chain(symbol: str) -> Builder:
-    return lambda *parts: reduce(OPERATORS["&"], (OPERATORS[symbol](*p) for p in pairwise(parts)), ONE)
+    return lambda *parts: reduce(
+        OPERATORS["&"], (OPERATORS[symbol](*p) for p in pairwise(parts)), ONE
+    )
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
@@ -66,7 +68,10 @@ def _root(*parts: Expr) -> Expr:
 
 
 _BUILDERS: dict[str, Builder] = {
-    **{f"FUNCTION_{name.upper()}": entry[0] for name, entry in (FUNCTIONS | PETAB_FUNCTIONS).items()},
+    **{
+        f"FUNCTION_{name.upper()}": entry[0]
+        for name, entry in (FUNCTIONS | PETAB_FUNCTIONS).items()
+    },
     "PLUS": Add,
     "TIMES": Mul,
     "MINUS": lambda a, b=None: -a if b is None else a - b,
@@ -89,10 +94,19 @@ _BUILDERS: dict[str, Builder] = {
     "NAME_AVOGADRO": lambda: number(6.02214179e23),
     **{
         f"RELATIONAL_{name}": _chain(symbol)
-        for name, symbol in {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}.items()
+        for name, symbol in {
+            "EQ": "==",
+            "NEQ": "!=",
+            "LT": "<",
+            "LEQ": "<=",
+            "GT": ">",
+            "GEQ": ">=",
+        }.items()
     },
 }
-_BY_TYPE = {getattr(libsbml, f"AST_{n}"): b for n, b in _BUILDERS.items() if hasattr(libsbml, f"AST_{n}")}
+_BY_TYPE = {
+    getattr(libsbml, f"AST_{n}"): b for n, b in _BUILDERS.items() if hasattr(libsbml, f"AST_{n}")
+}
 _MOST_NODES = 2_000_000
 
 
@@ -121,8 +135,13 @@ class MathReader:
         if kind == libsbml.AST_FUNCTION and node.getName() in self._functions:
             return self._apply(self._functions[node.getName()], parts, time, depth)
         if kind not in _BY_TYPE:
-            name = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}.get(kind)
-            raise InputError(f"{self._place}: the function {name or node.getName()!r} is not supported.")
+            name = {
+                libsbml.AST_FUNCTION_DELAY: "delay",
+                libsbml.AST_FUNCTION_RATE_OF: "rateOf",
+            }.get(kind)
+            raise InputError(
+                f"{self._place}: the function {name or node.getName()!r} is not supported."
+            )
         return _BY_TYPE[kind](*parts)
 
     def _apply(self, function: Any, parts: Sequence[Expr], time: Expr, depth: int) -> Expr:

@@ -59,7 +59,9 @@ class Simulation:
             for name in ("prediction", "cause", "sd", "objective")
             if getattr(parts[0], name) is not None
         }
-        messages = {cause: text for part in reversed(parts) for cause, text in part.messages.items()}
+        messages = {
+            cause: text for part in reversed(parts) for cause, text in part.messages.items()
+        }
         return cls(**arrays, messages=messages)
 
     def fail(self, point: int, cause: Cause, message: str) -> None:

@@ -41,10 +41,10 @@ class Sandbox:
 
     def __init__(self, build: Callable[[], Callable[[Any], Any]], timeout: float | None) -> None:
         self._build, self._timeout = build, timeout
-        self._process: subprocess.Popen[bytes] | None = None
+        self._start()
 
     def __call__(self, argument: Any) -> Any:
-        if self._process is None or self._process.poll() is not None:
+        if self._process.poll() is not None:
             self._start()
         try:
             self._connection.send(argument)
@@ -71,7 +71,6 @@ class Sandbox:
             raise InputError(f"the model could not be loaded: {failure.message}") from None
 
     def _receive(self, timeout: float | None) -> Any:
-        assert self._process is not None
         try:
             if not self._connection.poll(timeout):
                 self._stop()

@@ -66,8 +66,12 @@ class SbmlReader:
                 restart[state] = ifelse(override.given, override.value * factor, state)
         limits.check(self._place, "states", len(initial), limits.STATES)
         rates = dict.fromkeys(initial, ZERO) | self._reaction_rates()
-        rates |= {Symbol(name): self._read(rule.getMath()) for name, rule in self._rate_rules.items()}
-        events = tuple(self._event(event) for event in self._model.getListOfEvents() if event.isSetTrigger())
+        rates |= {
+            Symbol(name): self._read(rule.getMath()) for name, rule in self._rate_rules.items()
+        }
+        events = tuple(
+            self._event(event) for event in self._model.getListOfEvents() if event.isSetTrigger()
+        )
         system = System(rates, self._definitions, initial, events=events, restart=restart)
         try:
             leaves(self._definitions, self._definitions)
@@ -75,7 +79,9 @@ class SbmlReader:
             raise InputError(f"{self._place}: circular definitions: {cycle}.") from None
         return system
 
-    def _read(self, node: Any, local: Mapping[str, Expr] | None = None, at_start: bool = False) -> Expr:
+    def _read(
+        self, node: Any, local: Mapping[str, Expr] | None = None, at_start: bool = False
+    ) -> Expr:
         def resolve(name: str) -> Expr:
             return (local or {}).get(name, _at_start(name) if at_start else Symbol(name))
 
@@ -99,12 +105,18 @@ class SbmlReader:
     def _is_variable_species(self, name: str) -> bool:
         if name not in self._species:
             return False
-        return not self._species[name].getConstant() or (self._is_concentration(name) and self._volume_varies(name))
+        return not self._species[name].getConstant() or (
+            self._is_concentration(name) and self._volume_varies(name)
+        )
 
     def _store(self, name: str) -> tuple[Symbol, Expr]:
         """In a compartment that changes size it is the amount that is conserved."""
         state, factor = Symbol(name), ONE
-        if self._is_concentration(name) and self._volume_varies(name) and name not in self._rate_rules:
+        if (
+            self._is_concentration(name)
+            and self._volume_varies(name)
+            and name not in self._rate_rules
+        ):
             state, factor = Symbol(f"{name}@amount"), Symbol(self._species[name].getCompartment())
             self._definitions[Symbol(name)] = state / factor
         self._stored_as[name] = state, factor
@@ -114,16 +126,27 @@ class SbmlReader:
         model = self._model
         values: dict[str, Expr | None] = {}
         for compartment in model.getListOfCompartments():
-            values[compartment.getId()] = number(compartment.getSize() if compartment.isSetSize() else 1)
+            values[compartment.getId()] = number(
+                compartment.getSize() if compartment.isSetSize() else 1
+            )
         for parameter in model.getListOfParameters():
-            values[parameter.getId()] = number(parameter.getValue()) if parameter.isSetValue() else None
+            values[parameter.getId()] = (
+                number(parameter.getValue()) if parameter.isSetValue() else None
+            )
         for name, species in self._species.items():
-            volume, concentration = _at_start(species.getCompartment()), self._is_concentration(name)
+            volume, concentration = (
+                _at_start(species.getCompartment()),
+                self._is_concentration(name),
+            )
             values[name] = None
             if species.isSetInitialConcentration():
-                values[name] = number(species.getInitialConcentration()) * (ONE if concentration else volume)
+                values[name] = number(species.getInitialConcentration()) * (
+                    ONE if concentration else volume
+                )
             elif species.isSetInitialAmount():
-                values[name] = number(species.getInitialAmount()) / (volume if concentration else ONE)
+                values[name] = number(species.getInitialAmount()) / (
+                    volume if concentration else ONE
+                )
         for reaction in model.getListOfReactions():
             for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
                 if reference.isSetId() and model.getLevel() >= 3:
@@ -144,14 +167,23 @@ class SbmlReader:
         for reaction in self._model.getListOfReactions():
             law = reaction.getKineticLaw()
             if law is None:
-                raise InputError(f"{self._place}: reaction {reaction.getId()!r} has no kinetic law.")
+                raise InputError(
+                    f"{self._place}: reaction {reaction.getId()!r} has no kinetic law."
+                )
             local = [law.getParameter(index) for index in range(law.getNumParameters())]
-            self._define(reaction.getId(), law.getMath(), {p.getId(): number(p.getValue()) for p in local})
-            for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+            self._define(
+                reaction.getId(), law.getMath(), {p.getId(): number(p.getValue()) for p in local}
+            )
+            for sign, references in (
+                (-1, reaction.getListOfReactants()),
+                (1, reaction.getListOfProducts()),
+            ):
                 for reference in references:
                     name = reference.getSpecies()
                     if name in self._stored_as and not self._species[name].getBoundaryCondition():
-                        terms[name].append(sign * self._coefficient(reference) * Symbol(reaction.getId()))
+                        terms[name].append(
+                            sign * self._coefficient(reference) * Symbol(reaction.getId())
+                        )
         rates = {}
         for name, parts in terms.items():
             species, (state, factor) = self._species[name], self._stored_as[name]
@@ -196,7 +228,9 @@ def parse_sbml(text: str, place: str) -> Any:
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(f"{place}, line {error.getLine()}: {' '.join(error.getMessage().split())}")
+            raise InputError(
+                f"{place}, line {error.getLine()}: {' '.join(error.getMessage().split())}"
+            )
     if document.getModel() is None:
         raise InputError(f"{place}: the file holds no SBML model.")
     _refuse_unsupported(document, place)
@@ -209,14 +243,25 @@ def _refuse_unsupported(document: Any, place: str) -> None:
     events = model.getListOfEvents()
     found: dict[str, Collection[str]] = {
         "algebraic rules": [r.getFormula() for r in model.getListOfRules() if r.isAlgebraic()],
-        "fast reactions": [r.getId() for r in model.getListOfReactions() if r.isSetFast() and r.getFast()],
-        "event delays": [event.getId() for event in events if event.isSetDelay() and not _is_zero(event.getDelay())],
-        "event priorities": [event.getId() for event in events if event.isSetPriority() and len(events) > 1],
-        "constraints": [libsbml.formulaToL3String(c.getMath()) for c in model.getListOfConstraints()],
+        "fast reactions": [
+            r.getId() for r in model.getListOfReactions() if r.isSetFast() and r.getFast()
+        ],
+        "event delays": [
+            event.getId()
+            for event in events
+            if event.isSetDelay() and not _is_zero(event.getDelay())
+        ],
+        "event priorities": [
+            event.getId() for event in events if event.isSetPriority() and len(events) > 1
+        ],
+        "constraints": [
+            libsbml.formulaToL3String(c.getMath()) for c in model.getListOfConstraints()
+        ],
         "SBML packages": [
             plugin.getPackageName()
             for plugin in plugins
-            if plugin.getPackageName() not in _HARMLESS_PACKAGES and _uses(model, plugin.getPackageName())
+            if plugin.getPackageName() not in _HARMLESS_PACKAGES
+            and _uses(model, plugin.getPackageName())
         ],
     }
     for feature, names in found.items():

@@ -123,5 +123,7 @@ class Switches:
             return factor * sloped[0][0], factor * sloped[0][1]
         if isinstance(node, Call) and node.name == "ifelse" and lines[0][0] is ZERO:
             condition, then, otherwise = parts[0], lines[1], lines[2]
-            return ifelse(condition, then[0], otherwise[0]), ifelse(condition, then[1], otherwise[1])
+            return ifelse(condition, then[0], otherwise[0]), ifelse(
+                condition, then[1], otherwise[1]
+            )
         return None

@@ -67,7 +67,12 @@ def tokenize(text: str, file: str, line: int) -> list[Token]:
 class Parser:
     """Reads expressions from tokens; `resolve` says what each name stands for."""
 
-    def __init__(self, tokens: list[Token], resolve: Callable[[Token], Expr], functions: Functions = FUNCTIONS) -> None:
+    def __init__(
+        self,
+        tokens: list[Token],
+        resolve: Callable[[Token], Expr],
+        functions: Functions = FUNCTIONS,
+    ) -> None:
         self._tokens = tokens
         self._resolve = resolve
         self._functions = functions
@@ -160,7 +165,9 @@ class Parser:
         return build(*arguments)
 
 
-def parse_expression(text: str, place: str, resolve: Callable[[Token], Expr], functions: Functions = FUNCTIONS) -> Expr:
+def parse_expression(
+    text: str, place: str, resolve: Callable[[Token], Expr], functions: Functions = FUNCTIONS
+) -> Expr:
     parser = Parser(tokenize(text.replace("\n", " "), place, 0), resolve, functions)
     expression = parser.expression()
     if parser.peek().text not in ("", "\n"):

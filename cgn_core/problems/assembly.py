@@ -44,7 +44,12 @@ class Assembly:
         self.observe = spec.observe or {"y": OutputSpec()}
         self._check_names()
         opaque_outputs = list(self.observe) if spec.equations is None else []
-        self.equations = Equations(spec.equations or "", [*self.inputs, *opaque_outputs], str(path), document.line("equations"))
+        self.equations = Equations(
+            spec.equations or "",
+            [*self.inputs, *opaque_outputs],
+            str(path),
+            document.line("equations"),
+        )
         self.system = self.equations.system
         self.outputs = [self._output(name, output) for name, output in self.observe.items()]
         self.data_file = relative_to(path, spec.data.file)
@@ -56,45 +61,68 @@ class Assembly:
         model = self._vocabulary(expressions, list(self.observe))
         events = read_events(self.table, model, spec.data)
         noise = self._noise(events)
-        parameters, predictor = Parameters.from_specs(spec.parameters), self._predictor(events, model, noise)
+        parameters, predictor = (
+            Parameters.from_specs(spec.parameters),
+            self._predictor(events, model, noise),
+        )
         if spec.random:
             from cgn_core.problems.population import with_random_effects
 
             assert isinstance(predictor, Compiled)
-            parameters, predictor = with_random_effects(spec, predictor, noise, events.subjects, self.document)
+            parameters, predictor = with_random_effects(
+                spec, predictor, noise, events.subjects, self.document
+            )
         if spec.equations is not None:
             self._note_unused(expressions)
         extra_files = model_files(self.path, spec)
-        words = [token.text for token in tokenize(spec.equations or "", "", 0) if token.text.strip()]
-        numbers = spec.model_dump(exclude_defaults=True, exclude={"description", "equations", "data", "scenarios", "tolerance"})
+        words = [
+            token.text for token in tokenize(spec.equations or "", "", 0) if token.text.strip()
+        ]
+        numbers = spec.model_dump(
+            exclude_defaults=True,
+            exclude={"description", "equations", "data", "scenarios", "tolerance"},
+        )
         data = (events.schedule.records, events.schedule.covariates, events.observations)
         return Problem(
             name=self.path.stem if self.subject is None else f"{self.path.stem}-{self.subject}",
             parameters=parameters,
             model=predictor,
             noise=noise,
-            fingerprint=fingerprint(numbers, words, data, [file.read_bytes() for file in extra_files]),
+            fingerprint=fingerprint(
+                numbers, words, data, [file.read_bytes() for file in extra_files]
+            ),
             description=spec.description.strip(),
             path=self.path,
-            files=(self.path, self.data_file, *extra_files),
-            constants=tuple(spec.constants),
+            constants=() if spec.equations is None else tuple(spec.constants),
+            subject=self.subject,
             tolerance=spec.tolerance,
             constraints=self._constraints(len(parameters)),
-            scenarios={name: self._scenario(name, entry, len(parameters)) for name, entry in spec.scenarios.items()},
+            scenarios={
+                name: self._scenario(name, entry, len(parameters))
+                for name, entry in spec.scenarios.items()
+            },
         )
 
     def _check_names(self) -> None:
         seen: set[str] = set()
-        sections = {"parameters": self.spec.parameters, "random": self.effects, "constants": self.spec.constants}
+        sections = {
+            "parameters": self.spec.parameters,
+            "random": self.effects,
+            "constants": self.spec.constants,
+        }
         for section, names in sections.items():
             for name in names:
                 if name in seen:
                     raise self.document.error((section, name), "this name is already taken.")
                 if not NAME.fullmatch(name):
-                    cause = "a name is letters, digits, `_` and `.`, and does not start with a digit."
+                    cause = (
+                        "a name is letters, digits, `_` and `.`, and does not start with a digit."
+                    )
                     raise self.document.error((section, name), cause)
                 if name == "t" and self.spec.equations is not None:
-                    raise self.document.error((section, name), "`t` is the time. Choose another name.")
+                    raise self.document.error(
+                        (section, name), "`t` is the time. Choose another name."
+                    )
                 seen.add(name)
 
     def _expression(self, text: str, *key: str | int) -> Expr:
@@ -102,16 +130,22 @@ class Assembly:
 
     def _output(self, name: str, output: OutputSpec) -> list[Expr]:
         """The value, and the sd if any output has one."""
-        value = Symbol(name) if self.spec.equations is None else self._expression(name, "observe", name)
+        value = (
+            Symbol(name) if self.spec.equations is None else self._expression(name, "observe", name)
+        )
         sd = ONE if output.sd is None else self._expression(output.sd, "observe", name, "sd")
         if (literal := as_float(sd)) is not None and not 0 < literal < np.inf:
             raise self.document.error(("observe", name, "sd"), "it must be positive.")
-        return [value, sd] if any(entry.sd is not None for entry in self.observe.values()) else [value]
+        return (
+            [value, sd] if any(entry.sd is not None for entry in self.observe.values()) else [value]
+        )
 
     def _table(self) -> Table:
         options = self.spec.data
         if self.subject is not None:
-            options = options.model_copy(update={"keep": {**options.keep, "ID": [str(self.subject)]}})
+            options = options.model_copy(
+                update={"keep": {**options.keep, "ID": [str(self.subject)]}}
+            )
         return read_table(self.data_file, options)
 
     def _leaves(self, expressions: Sequence[Expr]) -> set[str]:
@@ -121,7 +155,9 @@ class Assembly:
         for name, token in self.equations.undefined.items():
             if name not in self.table:
                 hint = suggest(name, [*self.equations.names, *self.table.names])
-                raise token.error(f"{token} is not a parameter, constant, variable or data column. {hint}")
+                raise token.error(
+                    f"{token} is not a parameter, constant, variable or data column. {hint}"
+                )
         used = self._leaves([*expressions, *self.system.expressions()])
         dosing = self.system.dosing.items()
         return Vocabulary(
@@ -138,7 +174,11 @@ class Assembly:
         used = self._leaves([*expressions, *self.system.expressions()])
         for name in [*self.spec.parameters, *self.effects]:
             if name not in used:
-                log.warning("%s: nothing observed depends on %s.", self.document.place("parameters", name), name)
+                log.warning(
+                    "%s: nothing observed depends on %s.",
+                    self.document.place("parameters", name),
+                    name,
+                )
 
     def _noise(self, events: Events) -> Noise:
         observations, specs = events.observations, list(self.observe.values())
@@ -153,8 +193,14 @@ class Assembly:
         has_sd = np.array([spec.sd is not None for spec in specs])[which]
         rows = events.observed_rows.copy()
         for wrong, cause in (
-            (unfit_for_error(observations.values, errors), "a log or relative error is not defined for it. Mark the row with MDV = 1, or use another error."),
-            ((observations.censored != 0) & ~has_sd, "a censored value needs `sd` under `observe`."),
+            (
+                unfit_for_error(observations.values, errors),
+                "a log or relative error is not defined for it. Mark the row with MDV = 1, or use another error.",
+            ),
+            (
+                (observations.censored != 0) & ~has_sd,
+                "a censored value needs `sd` under `observe`.",
+            ),
         ):
             rows[events.observed_rows] = wrong
             self.table.refuse(rows, "DV", cause)
@@ -173,7 +219,13 @@ class Assembly:
         options = self.spec.ode
         if self.effects and "rtol" not in options.model_fields_set:
             options = options.model_copy(update={"rtol": _POPULATION_RTOL})
-        program = generate(system, [*leading, *self.effects, *self.spec.constants], covariates, outputs, sensitivities)
+        program = generate(
+            system,
+            [*leading, *self.effects, *self.spec.constants],
+            covariates,
+            outputs,
+            sensitivities,
+        )
         constants = np.array([*[0.0] * len(self.effects), *self.spec.constants.values()])
         return Compiled(Simulator(program, schedule, options), constants)
 
@@ -185,31 +237,46 @@ class Assembly:
     def _predictor(self, events: Events, model: Vocabulary, noise: Noise) -> Predictor:
         names, schedule = list(self.spec.parameters), events.schedule
         if self.spec.equations is not None:
-            return self._compile(self.system, self.outputs, schedule, model.covariates, names, self.effects)
+            return self._compile(
+                self.system, self.outputs, schedule, model.covariates, names, self.effects
+            )
         box = black_box(self.path, self.spec, len(events.observations), self.document)
         if not noise.has_sd.any():
             return Opaque(box)
-        seen = schedule.records[schedule.records["kind"] == OBSERVE][np.argsort(schedule.observation_order)]
+        seen = schedule.records[schedule.records["kind"] == OBSERVE][
+            np.argsort(schedule.observation_order)
+        ]
         separate = Schedule.separate(seen["time"], seen["target"], schedule.covariates[seen["row"]])
         sds = [[substitute(sd, {value: Symbol("<prediction>")})] for value, sd in self.outputs]
         if others := self._leaves([sd for (sd,) in sds]) & set(self.observe):
-            raise self.document.error(("observe",), f"another output's sd cannot use {others.pop()}.")
-        return Opaque(box, self._compile(_NO_SYSTEM, sds, separate, model.covariates, ["<prediction>", *names]))
+            raise self.document.error(
+                ("observe",), f"another output's sd cannot use {others.pop()}."
+            )
+        return Opaque(
+            box,
+            self._compile(_NO_SYSTEM, sds, separate, model.covariates, ["<prediction>", *names]),
+        )
 
     def _constraints(self, parameters: int) -> Compiled | None:
         conditions = []
         for index, text in enumerate(self.spec.constraints):
             conditions.append(self._expression(text, "constraints", index))
             if not any(mark in text for mark in "<>"):
-                raise self.document.error(("constraints", index), "write an inequality, such as `V > 0`.")
+                raise self.document.error(
+                    ("constraints", index), "write an inequality, such as `V > 0`."
+                )
             if others := sorted(self._leaves(conditions) - set(self.inputs)):
                 cause = f"it may depend on parameters and constants only, not {others[0]}."
-                raise self.document.error(("constraints", index), f"{cause} {suggest(others[0], self.equations.names)}")
+                raise self.document.error(
+                    ("constraints", index), f"{cause} {suggest(others[0], self.equations.names)}"
+                )
         if not conditions:
             return None
         once = Schedule.separate(np.zeros(1), np.zeros(1, int), np.empty((1, 0)))
         all_met = reduce(OPERATORS["&"], conditions, ONE)
-        return self._compile(System({}, self.system.definitions), [[all_met]], once, [], self._leading(parameters))
+        return self._compile(
+            System({}, self.system.definitions), [[all_met]], once, [], self._leading(parameters)
+        )
 
     def _scenario(self, name: str, spec: ScenarioSpec, parameters: int) -> Scenario:
         key = ("scenarios", name)
@@ -217,20 +284,45 @@ class Assembly:
         model = self._vocabulary(outputs, spec.outputs)
         for entry in spec.set:
             if entry not in (settable := [*self.spec.constants, *model.covariates]):
-                raise self.document.error((*key, "set", entry), f"not a constant or a covariate. {suggest(entry, settable)}")
+                raise self.document.error(
+                    (*key, "set", entry),
+                    f"not a constant or a covariate. {suggest(entry, settable)}",
+                )
         for index, dose in enumerate(spec.doses):
             for column in dose:
                 if column.upper() not in STANDARD_COLUMNS:
-                    raise self.document.error((*key, "doses", index, column), f"unknown key. {suggest(column, STANDARD_COLUMNS)}")
-        covariates = {c: self._scenario_covariate(c, spec, key) for c in model.covariates if c.upper() != "AMT"}
+                    raise self.document.error(
+                        (*key, "doses", index, column),
+                        f"unknown key. {suggest(column, STANDARD_COLUMNS)}",
+                    )
+        covariates = {
+            c: self._scenario_covariate(c, spec, key)
+            for c in model.covariates
+            if c.upper() != "AMT"
+        }
         times = np.linspace(spec.times.start, spec.times.end, spec.times.count)
         rows = [{"TIME": "0", **covariates, **dose} for dose in spec.doses]
-        rows += [{"TIME": repr(time), "DV": "1", "DVID": output, **covariates} for output in spec.outputs for time in times.tolist()]
+        rows += [
+            {"TIME": repr(time), "DV": "1", "DVID": output, **covariates}
+            for output in spec.outputs
+            for time in times.tolist()
+        ]
         table = Table.of(f"{self.document.place(*key)}: scenario {name}, dose", rows)
         schedule = read_events(table, model, self.spec.data).schedule
-        compiled = self._compile(self.system, [[output] for output in outputs], schedule, model.covariates, self._leading(parameters))
-        constants = [*[0.0] * len(self.effects), *(spec.set.get(*entry) for entry in self.spec.constants.items())]
-        return Scenario(replace(compiled, constants=np.array(constants)), tuple(spec.outputs), times)
+        compiled = self._compile(
+            self.system,
+            [[output] for output in outputs],
+            schedule,
+            model.covariates,
+            self._leading(parameters),
+        )
+        constants = [
+            *[0.0] * len(self.effects),
+            *(spec.set.get(*entry) for entry in self.spec.constants.items()),
+        ]
+        return Scenario(
+            replace(compiled, constants=np.array(constants)), tuple(spec.outputs), times
+        )
 
     def _scenario_covariate(self, name: str, spec: ScenarioSpec, key: tuple[str, str]) -> str:
         if name in spec.set:
@@ -238,5 +330,7 @@ class Assembly:
         values = self.table.numbers(name)
         distinct = np.unique(values[~np.isnan(values)])
         if len(distinct) != 1:
-            raise self.document.error(key, f"{name} varies in the data, so give it: `set: {{{name}: ...}}`.")
+            raise self.document.error(
+                key, f"{name} varies in the data, so give it: `set: {{{name}: ...}}`."
+            )
         return repr(float(distinct[0]))

@@ -63,4 +63,6 @@ def _name(names: Sequence[str], i: int, j: int) -> str:
 def _spec(value: float, is_variance: bool) -> ParameterSpec:
     if is_variance:
         return ParameterSpec(range=(value / 10, value * 10), start=value)
-    return ParameterSpec(range=(min(value, -0.7), max(value, 0.7)), scale="correlation", start=value)
+    return ParameterSpec(
+        range=(min(value, -0.7), max(value, 0.7)), scale="correlation", start=value
+    )

@@ -35,6 +35,8 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield from _pieces(sorted(map(repr, value)))
     elif isinstance(value, np.ndarray):
         # Adding zero makes -0.0 and 0.0 one value.
-        yield (np.where(np.isnan(value), np.nan, value + 0.0) if value.dtype.kind == "f" else value).tobytes()
+        yield (
+            np.where(np.isnan(value), np.nan, value + 0.0) if value.dtype.kind == "f" else value
+        ).tobytes()
     else:
         yield value if isinstance(value, bytes) else repr(value).encode()

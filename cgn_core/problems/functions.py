@@ -30,16 +30,22 @@ def function_problem(
     name: str | None,
 ) -> Problem:
     arguments = Document("Problem.from_function")
-    spec = arguments.validate(FunctionSpec, {"parameters": parameters, "error": error, "timeout": timeout})
+    spec = arguments.validate(
+        FunctionSpec, {"parameters": parameters, "error": error, "timeout": timeout}
+    )
     if not callable(function):
         raise arguments.error(("f",), "it must be a function.")
     try:
         values = np.array(target, float, ndmin=1)
         sds = None if sd is None else np.broadcast_to(np.array(sd, float), values.shape).copy()
     except (TypeError, ValueError):
-        raise InputError(f"{arguments.name}: target must be numbers, and sd one or as many.") from None
+        raise InputError(
+            f"{arguments.name}: target must be numbers, and sd one or as many."
+        ) from None
     if values.ndim != 1 or not len(values):
-        raise arguments.error(("target",), f"it must be 1-d and not empty, but has shape {values.shape}.")
+        raise arguments.error(
+            ("target",), f"it must be 1-d and not empty, but has shape {values.shape}."
+        )
     errors = np.full(len(values), spec.error)
     if (unfit := ~np.isfinite(values) | unfit_for_error(values, errors)).any():
         index = int(unfit.argmax())

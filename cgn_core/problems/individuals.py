@@ -50,7 +50,9 @@ def _censored(lower: float, upper: float) -> tuple[float, float, float]:
     if b > -30:
         log_mass = math.log((math.erfc(-b / math.sqrt(2)) - math.erfc(-a / math.sqrt(2))) / 2)
     else:
-        log_mass = -b * b / 2 - math.log(-b * math.sqrt(2 * math.pi)) + math.log1p(-1 / b**2 + 3 / b**4)
+        log_mass = (
+            -b * b / 2 - math.log(-b * math.sqrt(2 * math.pi)) + math.log1p(-1 / b**2 + 3 / b**4)
+        )
     slope = moment = 0.0
     for end, sign in ((upper, 1.0), (lower, -1.0)):
         if abs(end) < math.inf:
@@ -60,7 +62,15 @@ def _censored(lower: float, upper: float) -> tuple[float, float, float]:
 
 
 @cached()
-def measure(results: Floats, subjects: Ints, factors: Floats, u: Floats, data: Data, fixed_sd: Floats, first_sd: Ints) -> Local:
+def measure(
+    results: Floats,
+    subjects: Ints,
+    factors: Floats,
+    u: Floats,
+    data: Data,
+    fixed_sd: Floats,
+    first_sd: Ints,
+) -> Local:
     """`results` has each job's rows in turn: value, sd, and their derivatives in each eta.
 
     Without interaction, a job's sds are those in `fixed_sd` from `first_sd[job]` on.
@@ -148,7 +158,11 @@ def _learn(search: Search, job: int, gradient: Floats, information: Floats, miss
         for b in range(len(step)):
             middle = (information[a, b] + search.at_u.information[job, a, b]) / 2
             miss[a] -= (middle + correction[a, b]) * step[b]
-        along, miss_size, step_size = along + miss[a] * step[a], miss_size + miss[a] ** 2, step_size + step[a] ** 2
+        along, miss_size, step_size = (
+            along + miss[a] * step[a],
+            miss_size + miss[a] ** 2,
+            step_size + step[a] ** 2,
+        )
     for a in range(len(step)):
         for b in range(len(step)):
             if step_size > 0.25:  # too far for a secant to describe the curvature here
@@ -168,7 +182,10 @@ def advance(search: Search, jobs: Ints, trial: Local, tolerance: float) -> None:
             length += step[a] ** 2
         # Near the end the gain drowns in the integrator's noise, and the gradient must be trusted.
         slack = 100 * tolerance * (1 + abs(at_u.value[job])) if length < 1e-4 else 0.0
-        if not trial.value[position] <= at_u.value[job] + slack or not abs(trial.value[position]) < math.inf:
+        if (
+            not trial.value[position] <= at_u.value[job] + slack
+            or not abs(trial.value[position]) < math.inf
+        ):
             for a in range(size):
                 step[a] *= 0.3
             if length < tolerance**2:

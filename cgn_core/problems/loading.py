@@ -9,7 +9,7 @@ from cgn_core.problems.problem import Problem
 
 
 def is_petab(document: Document) -> bool:
-    return "format_version" in document.content or "problems" in document.content
+    return "format_version" in document.content or "parameter_file" in document.content
 
 
 def load_problem(path: str | os.PathLike[str], *, subject: str | None = None) -> Problem:

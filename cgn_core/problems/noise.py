@@ -59,7 +59,9 @@ def interval_loss(lower: Floats, upper: Floats) -> Loss:
     mirrored = lower + upper > 0  # log_ndtr keeps its digits in the left tail
     a, b = np.where(mirrored, -upper, lower), np.where(mirrored, -lower, upper)
     log_mass = log_ndtr(b) + np.log1p(-np.exp(log_ndtr(a) - log_ndtr(b)))
-    at_lower, at_upper = (np.exp(-z * z / 2 - log_mass) / math.sqrt(2 * math.pi) for z in (lower, upper))
+    at_lower, at_upper = (
+        np.exp(-z * z / 2 - log_mass) / math.sqrt(2 * math.pi) for z in (lower, upper)
+    )
     slope = at_upper - at_lower
     moment = np.nan_to_num(upper * at_upper) - np.nan_to_num(lower * at_lower)
     return Loss(-2 * log_mass, slope, (slope * slope + moment).clip(1e-12, 1), -moment)
@@ -92,7 +94,9 @@ class Noise:
             if error == "relative":
                 result[..., columns] /= self.observations.values[columns]
             elif error != "additive":
-                result[..., columns] = getattr(np, error)(np.ascontiguousarray(result[..., columns]))
+                result[..., columns] = getattr(np, error)(
+                    np.ascontiguousarray(result[..., columns])
+                )
         return result
 
     @cached_property
@@ -116,7 +120,9 @@ class Noise:
         stretch = np.log(logged).sum() + (self.error == "log10").sum() * math.log(math.log(10))
         return float(2 * stretch + np.where(self.laplace, math.log(4), math.log(2 * math.pi)).sum())
 
-    def terms(self, prediction: Floats, sd: Floats | None, resample: Resample | None = None) -> Terms:
+    def terms(
+        self, prediction: Floats, sd: Floats | None, resample: Resample | None = None
+    ) -> Terms:
         difference = self.on_error_scale(prediction) - self.target
         sd = np.ones_like(difference) if sd is None else np.where(sd > 0, sd, np.nan)
         counts = np.ones_like(difference) if resample is None else resample.counts
@@ -125,7 +131,11 @@ class Noise:
             root = counts if resample is None else np.sqrt(counts)
             return Terms(np.square(r * root).sum(axis=1), difference / sd, root, r * root)
         loss, measured = self._loss(r, sd), self.observations.censored == 0
-        value = loss.value + 2 * np.log(sd) * measured if self.normalised or self.estimated.any() else loss.value
+        value = (
+            loss.value + 2 * np.log(sd) * measured
+            if self.normalised or self.estimated.any()
+            else loss.value
+        )
         root = np.sqrt(loss.curvature * counts)
         spread_weight = np.sqrt(self._spread_curvature(loss.spread) * counts)
         spread_residual = (measured - loss.spread) * counts / np.maximum(spread_weight, 1e-300)
@@ -133,7 +143,9 @@ class Noise:
             (value * counts).sum(axis=1) + self._constant,
             np.hstack([difference, np.log(sd[:, self.estimated])]),
             np.hstack([root / sd, spread_weight[:, self.estimated]]),
-            np.hstack([loss.slope * np.sqrt(counts / loss.curvature), spread_residual[:, self.estimated]]),
+            np.hstack(
+                [loss.slope * np.sqrt(counts / loss.curvature), spread_residual[:, self.estimated]]
+            ),
         )
 
     def _loss(self, r: Floats, sd: Floats) -> Loss:
@@ -159,7 +171,9 @@ class Noise:
         """
         curvature = np.ones_like(spread)
         for columns in self._outputs:
-            log_mean = np.log(np.ascontiguousarray(spread[:, columns]).mean(axis=1, keepdims=True).clip(1e-8))
+            log_mean = np.log(
+                np.ascontiguousarray(spread[:, columns]).mean(axis=1, keepdims=True).clip(1e-8)
+            )
             ratio = np.where(abs(log_mean) > 1e-9, np.expm1(log_mean) / log_mean, 1.0)
             curvature[:, columns] = ratio * np.where(self.laplace[columns], 1, 2)
         return curvature

@@ -34,7 +34,9 @@ def black_box(path: Path, spec: ProblemSpec, observations: int, document: Docume
     if spec.python:
         file, _, name = spec.python.rpartition(":")
         if not file or not name.isidentifier():
-            raise document.error(("python",), "write the file and the function, as in `model.py:predict`.")
+            raise document.error(
+                ("python",), "write the file and the function, as in `model.py:predict`."
+            )
         function = FunctionInFile(require_file(relative_to(path, file)).absolute(), name)
         return BlackBox(function, observations, spec.vectorized, spec.timeout, isolated=True)
     arguments = [str(_file_beside(path, argument) or argument) for argument in spec.command or []]

@@ -21,6 +21,8 @@ _SCALES: dict[str, tuple[Transform, Transform, tuple[float, float]]] = {
     "logit": (lambda p: np.log(p) - np.log1p(-p), lambda z: 1 / (1 + np.exp(-z)), (0, 1)),
     "correlation": (np.arctanh, np.tanh, (-1, 1)),
 }
+# Beyond these a double could no longer tell the value from the end of its domain.
+_FARTHEST = {"linear": math.inf, "log": 300.0, "logit": 36.0, "correlation": 18.0}
 
 
 class ParameterSpec(Schema):
@@ -51,7 +53,9 @@ class ParameterSpec(Schema):
             raise ValueError("the bounds are reversed or leave no room. Write [lower, upper].")
         if not max(low, floor) < min(high, ceiling):
             raise ValueError("the range lies outside the bounds.")
-        if self.start is not None and not (floor <= self.start <= ceiling and lowest < self.start < highest):
+        if self.start is not None and not (
+            floor <= self.start <= ceiling and lowest < self.start < highest
+        ):
             raise ValueError(f"start {self.start:g} lies outside the bounds or the scale's domain.")
         return self
 
@@ -71,7 +75,9 @@ def transform(values: Floats, scales: tuple[str, ...], to_natural: bool) -> Floa
     with np.errstate(all="ignore"):
         for scale in set(scales):
             columns = [index for index, name in enumerate(scales) if name == scale]
-            result[..., columns] = _SCALES[scale][to_natural](np.ascontiguousarray(result[..., columns]))
+            result[..., columns] = _SCALES[scale][to_natural](
+                np.ascontiguousarray(result[..., columns])
+            )
     return result
 
 
@@ -116,7 +122,8 @@ class Parameters:
 
     @cached_property
     def scaled_bounds(self) -> Floats:
-        return self.to_scaled(self.bounds)
+        farthest = np.array([_FARTHEST[scale] for scale in self.scales])
+        return self.to_scaled(self.bounds).clip(-farthest, farthest)
 
     @cached_property
     def width(self) -> Floats:

@@ -46,11 +46,17 @@ def _input(name: str) -> Symbol:
 class _Translation:
     def __init__(self, files: PetabFiles) -> None:
         self.files = files
-        self.parameters, self.priors, self.fixed = read_parameters(files.parameters, files.place("parameter"))
+        self.parameters, self.priors, self.fixed = read_parameters(
+            files.parameters, files.place("parameter")
+        )
         self.inputs = {name: i for i, name in enumerate([*self.parameters.names, *self.fixed])}
-        self.conditions = {str(name): row for name, row in files.conditions.to_dict("index").items()}
+        self.conditions = {
+            str(name): row for name, row in files.conditions.to_dict("index").items()
+        }
         self.columns = [name for name in files.conditions.columns if name != "conditionName"]
-        self.observables = {str(name): row for name, row in files.observables.to_dict("index").items()}
+        self.observables = {
+            str(name): row for name, row in files.observables.to_dict("index").items()
+        }
         self.measurements: list[Row] = files.measurements.to_dict("records")
         if not self.measurements:
             raise InputError(f"{files.place('measurement')}: there are no measurements.")
@@ -68,7 +74,10 @@ class _Translation:
                 definitions[Symbol(name)] = override.value
         for name, row in self.observables.items():
             definitions[Symbol(name)] = self._formula(name, row, "observableFormula")
-        self.outputs = [[Symbol(name), self._formula(name, row, "noiseFormula")] for name, row in self.observables.items()]
+        self.outputs = [
+            [Symbol(name), self._formula(name, row, "noiseFormula")]
+            for name, row in self.observables.items()
+        ]
         self._check_symbols()
 
     def problem(self, path: Path) -> Problem:
@@ -87,7 +96,6 @@ class _Translation:
             noise=self._noise(subjects),
             fingerprint=self.files.fingerprint,
             path=path,
-            files=(path, *(file for files in self.files.paths.values() for file in files)),
             constants=tuple(self.fixed),
             priors=self.priors,
         )
@@ -107,16 +115,29 @@ class _Translation:
         return parse_expression(text, place, resolve, FUNCTIONS | PETAB_FUNCTIONS)
 
     def _check_symbols(self) -> None:
-        known = {TIME, *self.system.states, *map(_input, self.inputs), *map(Symbol, self.covariates)}
+        known = {
+            TIME,
+            *self.system.states,
+            *map(_input, self.inputs),
+            *map(Symbol, self.covariates),
+        }
         needed = [*self.system.expressions(), *(part for output in self.outputs for part in output)]
         try:
-            unknown = sorted(symbol.name for symbol in leaves(needed, self.system.definitions) - known)
+            unknown = sorted(
+                symbol.name for symbol in leaves(needed, self.system.definitions) - known
+            )
         except CycleError as cycle:
-            raise InputError(f"{self.files.place('observable')}: circular formulas: {cycle}.") from None
+            raise InputError(
+                f"{self.files.place('observable')}: circular formulas: {cycle}."
+            ) from None
         if unknown:
-            raise InputError(f"{self.files.place('sbml')}: the problem needs {unknown[0].removesuffix('@0')}.")
+            raise InputError(
+                f"{self.files.place('sbml')}: the problem needs {unknown[0].removesuffix('@0')}."
+            )
 
-    def _covariate_row(self, condition: str, measurement: Row | None = None) -> tuple[tuple[float, int], ...]:
+    def _covariate_row(
+        self, condition: str, measurement: Row | None = None
+    ) -> tuple[tuple[float, int], ...]:
         """For each covariate a number, and the input to take instead or -1."""
         cells = {}
         for name in self.columns:
@@ -124,7 +145,9 @@ class _Translation:
             cells |= {f"{name}@condition": text or "0", f"{name}@given": "1" if text else "0"}
         for kind in ("observable", "noise"):
             texts = cell(measurement or {}, f"{kind}Parameters").split(";")
-            cells |= {f"{kind}@{index}": text.strip() for index, text in enumerate(texts, 1) if text}
+            cells |= {
+                f"{kind}@{index}": text.strip() for index, text in enumerate(texts, 1) if text
+            }
         return tuple(self._value(cells.get(name, "0")) for name in self.covariates)
 
     def _value(self, text: str) -> tuple[float, int]:
@@ -135,8 +158,13 @@ class _Translation:
         except ValueError:
             pass
         parameter = self.files.sbml.getModel().getParameter(text)
-        if parameter is None or not self.system.definitions.get(Symbol(f"{text}@0"), TIME).is_Number:
-            raise InputError(f"{self.files.place('parameter')}: {text!r} is used as a value, but is not listed.")
+        if (
+            parameter is None
+            or not self.system.definitions.get(Symbol(f"{text}@0"), TIME).is_Number
+        ):
+            raise InputError(
+                f"{self.files.place('parameter')}: {text!r} is used as a value, but is not listed."
+            )
         return parameter.getValue(), -1
 
     def _schedule(self) -> tuple[Schedule, list[str]]:
@@ -147,7 +175,9 @@ class _Translation:
             groups.setdefault(pair, []).append(index)
             subjects.append(f"{pair[1]} after {pair[0]}" if pair[0] else pair[1])
             if not float(row["time"]) >= 0:
-                raise InputError(f"{self.files.place('measurement')}: measurement {index + 1} has no time of 0 or more.")
+                raise InputError(
+                    f"{self.files.place('measurement')}: measurement {index + 1} has no time of 0 or more."
+                )
         rows: dict[tuple[tuple[float, int], ...], int] = {}
         outputs = {name: index for index, name in enumerate(self.observables)}
         entries, starts = [], [0]
@@ -173,16 +203,30 @@ class _Translation:
                 add(OBSERVE, clock, condition, index)
             starts.append(len(entries))
         records = np.zeros(len(entries), RECORD)
-        for name, column in zip(("kind", "time", "row", "row_after", "target", "observation"), zip(*entries, strict=True), strict=True):
+        for name, column in zip(
+            ("kind", "time", "row", "row_after", "target", "observation"),
+            zip(*entries, strict=True),
+            strict=True,
+        ):
             records[name] = column
         table = np.array(list(rows), float).reshape(len(rows), len(self.covariates), 2)
-        return Schedule(records, np.array(starts), table[..., 0].copy(), table[..., 1].astype(np.int64)), subjects
+        return Schedule(
+            records, np.array(starts), table[..., 0].copy(), table[..., 1].astype(np.int64)
+        ), subjects
 
     def _noise(self, subjects: list[str]) -> Noise:
         frame = self.files.measurements
-        values, names = frame["measurement"].to_numpy(float), [str(n) for n in frame["observableId"]]
+        values, names = (
+            frame["measurement"].to_numpy(float),
+            [str(n) for n in frame["observableId"]],
+        )
         rows = [self.observables[name] for name in names]
-        errors = np.array([cell(row, "observableTransformation", "lin").replace("lin", "additive") for row in rows])
+        errors = np.array(
+            [
+                cell(row, "observableTransformation", "lin").replace("lin", "additive")
+                for row in rows
+            ]
+        )
         if (unfit := ~np.isfinite(values) | unfit_for_error(values, errors)).any():
             index = int(unfit.argmax())
             raise InputError(
@@ -190,8 +234,17 @@ class _Translation:
                 f"which a {errors[index]} error cannot have."
             )
         laplace = np.array([cell(row, "noiseDistribution", "normal") == "laplace" for row in rows])
-        observations = Observations.measured(values, np.array(subjects), frame["time"].to_numpy(float), np.array(names))
-        return Noise(observations, errors, np.ones(len(values), bool), self._estimated_noise(), laplace, normalised=True)
+        observations = Observations.measured(
+            values, np.array(subjects), frame["time"].to_numpy(float), np.array(names)
+        )
+        return Noise(
+            observations,
+            errors,
+            np.ones(len(values), bool),
+            self._estimated_noise(),
+            laplace,
+            normalised=True,
+        )
 
     def _estimated_noise(self) -> Any:
         varying = {*self.system.states, *map(_input, self.parameters.names)}
@@ -199,6 +252,10 @@ class _Translation:
         estimated = []
         for row in self.measurements:
             sources = self._covariate_row(cell(row, "simulationConditionId"), row)
-            mapped = {Symbol(name) for name, (_, source) in zip(self.covariates, sources, strict=True) if 0 <= source < len(self.parameters)}
+            mapped = {
+                Symbol(name)
+                for name, (_, source) in zip(self.covariates, sources, strict=True)
+                if 0 <= source < len(self.parameters)
+            }
             estimated.append(bool(uses[str(row["observableId"])] & (varying | mapped)))
         return np.array(estimated)

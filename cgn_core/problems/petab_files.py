@@ -56,7 +56,9 @@ def read_petab(path: Path, document: Document) -> PetabFiles:
         parts = []
         for file in paths[kind]:
             try:
-                frame = pd.read_csv(io.StringIO(texts[file]), sep="\t", float_precision="round_trip")
+                frame = pd.read_csv(
+                    io.StringIO(texts[file]), sep="\t"
+                )
                 parts.append(prepare(frame.dropna(how="all")))
             except (ValueError, KeyError, AssertionError) as error:
                 raise InputError(f"{file}: not a PEtab {kind} table: {error}") from None
@@ -82,7 +84,9 @@ def _lint(files: PetabFiles, path: Path) -> None:
     try:
         petab.lint_problem(
             petab.Problem(
-                model=SbmlModel(sbml_document=files.sbml, sbml_model=files.sbml.getModel(), model_id="model"),
+                model=SbmlModel(
+                    sbml_document=files.sbml, sbml_model=files.sbml.getModel(), model_id="model"
+                ),
                 parameter_df=files.parameters,
                 condition_df=files.conditions,
                 observable_df=files.observables,

@@ -11,7 +11,9 @@ def petab_paths(path: Path, document: Document) -> dict[str, list[Path]]:
     content = document.content
     version = str(content.get("format_version", "missing"))
     if version.split(".")[0] != "1":
-        raise document.error(("format_version",), f"PEtab format {version} is not supported, only format 1.")
+        raise document.error(
+            ("format_version",), f"PEtab format {version} is not supported, only format 1."
+        )
     if content.get("extensions"):
         raise document.error(("extensions",), "PEtab extensions are not supported.")
     problems = content.get("problems")

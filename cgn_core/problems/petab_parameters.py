@@ -21,17 +21,28 @@ def cell(row: Mapping[Any, Any], column: str, default: str = "") -> str:
 
 def _prior(row: Mapping[Any, Any], use: str) -> Prior | None:
     """None for the default, which is uniform between the bounds on the parameter's scale."""
-    kind, written = cell(row, f"{use}PriorType", "parameterScaleUniform"), cell(row, f"{use}PriorParameters")
+    kind, written = (
+        cell(row, f"{use}PriorType", "parameterScaleUniform"),
+        cell(row, f"{use}PriorParameters"),
+    )
     if not written:
         return None
     first, second = map(float, written.split(";"))
     scale = "linear" if row["parameterScale"] == "lin" else row["parameterScale"]
-    axis: Any = scale if kind.startswith("parameterScale") else "log" if kind.startswith("log") else "linear"
+    axis: Any = (
+        scale
+        if kind.startswith("parameterScale")
+        else "log"
+        if kind.startswith("log")
+        else "linear"
+    )
     family: Any = kind.removeprefix("parameterScale").removeprefix("log").lower()
     return Prior(family, first, second, axis, density_of_value=kind.startswith("log"))
 
 
-def read_parameters(table: pd.DataFrame, place: str) -> tuple[Parameters, dict[int, Prior], dict[str, float]]:
+def read_parameters(
+    table: pd.DataFrame, place: str
+) -> tuple[Parameters, dict[int, Prior], dict[str, float]]:
     """The estimated parameters, the priors in the objective, and the fixed parameters' values."""
     specs, first_cluster, priors, fixed = {}, {}, {}, {}
     for name, row in table.to_dict("index").items():
@@ -47,12 +58,18 @@ def read_parameters(table: pd.DataFrame, place: str) -> tuple[Parameters, dict[i
         if prior := _prior(row, "initialization"):
             first_cluster[len(specs)] = prior
         linear = row["parameterScale"] == "lin"
-        entry = {"range": _finite_range(bounds, nominal, linear), "bounds": tuple(bounds), "scale": "linear" if linear else "log"}
+        entry = {
+            "range": _finite_range(bounds, nominal, linear),
+            "bounds": tuple(bounds),
+            "scale": "linear" if linear else "log",
+        }
         specs[str(name)] = Document(place).validate(ParameterSpec, entry, (str(name),))
     if not specs:
         raise InputError(f"{place}: no parameter is estimated.")
     parameters = Parameters.from_specs(specs)
-    written = np.array([float(cell(table.loc[name].to_dict(), "nominalValue", "nan")) for name in specs])
+    written = np.array(
+        [float(cell(table.loc[name].to_dict(), "nominalValue", "nan")) for name in specs]
+    )
     # A nominal value stands as written, even a rounding error outside its bounds.
     nominal_values = np.where(np.isnan(written), parameters.nominal, written)
     return replace(parameters, nominal=nominal_values, first_cluster=first_cluster), priors, fixed

@@ -9,8 +9,8 @@ l + ln det H at the minimum of l. The methods differ in what they take for l and
     laplace  the sds follow eta; H observed
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from cgn_core.problems.predictors import Compiled, Labelled, Predictor
 from cgn_core.problems.schema import Likelihood, ProblemSpec
 
 _MOST_STEPS = 100
-_ROWS_AT_ONCE = 200_000  # points x observations
+_ROWS_AT_ONCE = 30_000  # points x observations; few enough to stay in the cache
 
 
 def with_random_effects(
@@ -68,8 +68,13 @@ class Population(Predictor):
     def tolerance(self) -> float:
         return self.compiled.tolerance
 
+    def with_constants(self, changes: Mapping[int, float]) -> "Population":
+        return replace(self, compiled=self.compiled.with_constants(changes))
+
     def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
-        return Simulation.join([_Jobs(self, part, tolerance).simulation() for part in self._split(x)])
+        return Simulation.join(
+            [_Jobs(self, part, tolerance).simulation() for part in self._split(x)]
+        )
 
     def details(self, x: Floats) -> dict[str, Labelled]:
         parts = [_Jobs(self, part, None).estimates() for part in self._split(x)]
@@ -130,7 +135,9 @@ class _Jobs:
     def simulation(self) -> Simulation:
         local = self._measure(self.at_zero, self.all, self.zero)
         if self.population.likelihood == "fo":
-            log_determinant, descent = individuals.determinant_and_descent(local.information, local.gradient)
+            log_determinant, descent = individuals.determinant_and_descent(
+                local.information, local.gradient
+            )
             terms = local.value - descent + log_determinant
         else:
             search = self._search(local)
@@ -140,7 +147,9 @@ class _Jobs:
             terms = search.at_u.value + log_determinant
         shape = (self.points, len(self.population.subjects))
         cause = self.outcomes.reshape(shape).max(axis=1)
-        return Simulation(self.in_file_order(self.at_zero), cause, objective=terms.reshape(shape).sum(axis=1))
+        return Simulation(
+            self.in_file_order(self.at_zero), cause, objective=terms.reshape(shape).sum(axis=1)
+        )
 
     def estimates(self) -> _Estimates:
         u = self._search(self._measure(self.at_zero, self.all, self.zero)).u
@@ -158,7 +167,9 @@ class _Jobs:
 
     def _eta(self, jobs: Ints, u: Floats) -> Floats:
         factors, eta = self.factors[jobs], np.zeros_like(u)
-        for column in range(self.size):  # term by term: a matrix product's rounding depends on its size
+        for column in range(
+            self.size
+        ):  # term by term: a matrix product's rounding depends on its size
             eta += factors[:, :, column] * u[:, column, None]
         return eta
 
@@ -169,7 +180,13 @@ class _Jobs:
 
     def _measure(self, results: Floats, jobs: Ints, u: Floats) -> Local:
         return individuals.measure(
-            results, self.subjects[jobs], self.factors[jobs], u, self.data, self.fixed_sd, self.first_sd[jobs]
+            results,
+            self.subjects[jobs],
+            self.factors[jobs],
+            u,
+            self.data,
+            self.fixed_sd,
+            self.first_sd[jobs],
         )
 
     def _local(self, jobs: Ints, u: Floats) -> Local:
@@ -178,7 +195,9 @@ class _Jobs:
     def _search(self, local: Local) -> Search:
         count, matrices = len(self.all), np.zeros_like(local.information)
         unknown = Local(np.full(count, np.inf), self.zero.copy(), matrices.copy())
-        search = Search(self.zero.copy(), self.zero.copy(), unknown, matrices, np.zeros(count, np.int64))
+        search = Search(
+            self.zero.copy(), self.zero.copy(), unknown, matrices, np.zeros(count, np.int64)
+        )
         jobs = self.all
         for _ in range(_MOST_STEPS):
             individuals.advance(search, jobs, local, self.tolerance)
@@ -196,6 +215,8 @@ class _Jobs:
             for column in range(self.size):
                 step = self.zero.copy()
                 step[:, column] = share / np.sqrt(search.at_u.information[:, column, column])
-                above, below = (self._local(self.all, search.u + sign * step).gradient for sign in (1, -1))
+                above, below = (
+                    self._local(self.all, search.u + sign * step).gradient for sign in (1, -1)
+                )
                 hessian[:, column] = (above - below) / (2 * step[:, column, None])
             return (hessian + hessian.transpose(0, 2, 1)) / 2

@@ -1,5 +1,6 @@
 """The kinds of model behind one interface: natural-scale points in, a `Simulation` out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -37,6 +38,10 @@ class Predictor:
         """The ODEs' relative tolerance, 0 for a closed form, None if it is not known."""
         return None
 
+    def with_constants(self, changes: Mapping[int, float]) -> "Predictor":
+        """The same with other values at these positions among its constants."""
+        return self
+
     def isolated(self) -> "Predictor":
         """The same, with the user's code kept out of this process."""
         return self
@@ -62,6 +67,11 @@ class Compiled(Predictor):
     def tolerance(self) -> float:
         return self.simulator.options.rtol if self.simulator.program.layout.states else 0.0
 
+    def with_constants(self, changes: Mapping[int, float]) -> "Compiled":
+        constants = self.constants.copy()
+        constants[list(changes)] = list(changes.values())
+        return replace(self, constants=constants)
+
 
 @dataclass(frozen=True)
 class Opaque(Predictor):
@@ -77,7 +87,9 @@ class Opaque(Predictor):
         if isinstance(self.sd, Compiled):
             rows = np.column_stack([simulation.prediction.ravel(), x.repeat(observations, axis=0)])
             subjects = np.tile(np.arange(observations), points)
-            sd, _ = self.sd.simulator.simulate_jobs(self.sd.inputs(rows), np.arange(len(rows)), subjects)
+            sd, _ = self.sd.simulator.simulate_jobs(
+                self.sd.inputs(rows), np.arange(len(rows)), subjects
+            )
             simulation.sd = sd.reshape(points, observations)
         elif self.sd is not None:
             simulation.sd = np.tile(self.sd, (points, 1))

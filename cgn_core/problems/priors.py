@@ -16,14 +16,22 @@ class Prior:
     first: float
     second: float
     axis: Literal["linear", "log", "log10"] = "linear"
-    density_of_value: bool = False  # a log-normal density, rather than a normal one of the logarithm
+    density_of_value: bool = (
+        False  # a log-normal density, rather than a normal one of the logarithm
+    )
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         values: Floats = getattr(rng, self.family)(self.first, self.second, count)
         return self.from_axis(values)
 
     def from_axis(self, values: Floats) -> Floats:
-        return values if self.axis == "linear" else np.exp(values) if self.axis == "log" else 10**values
+        return (
+            values
+            if self.axis == "linear"
+            else np.exp(values)
+            if self.axis == "log"
+            else 10**values
+        )
 
     def distance(self, x: Floats) -> Floats:
         """From the location, in units of the scale."""

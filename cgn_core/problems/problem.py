@@ -64,7 +64,7 @@ class Problem:
     fingerprint: str  # of all that decides a run's numbers
     description: str = ""
     path: Path | None = None
-    files: tuple[Path, ...] = ()  # all that it was read from
+    subject: str | None = None  # the one whose rows were kept
     constants: tuple[str, ...] = ()
     priors: Mapping[int, Prior] = field(default_factory=dict)
     tolerance: float | None = None  # the residuals' sd to assume where the data are fitted exactly
@@ -92,7 +92,9 @@ class Problem:
         """
         from cgn_core.problems.functions import function_problem
 
-        return function_problem(f, target, parameters, vectorized, error=error, sd=sd, timeout=timeout, name=name)
+        return function_problem(
+            f, target, parameters, vectorized, error=error, sd=sd, timeout=timeout, name=name
+        )
 
     def __repr__(self) -> str:
         sizes = f"{len(self.parameters)} parameters, {len(self.observations)} observations"
@@ -128,11 +130,15 @@ class Problem:
 
     @property
     def is_sum_of_squares(self) -> bool:
-        return self.noise.is_sum_of_squares and not self.model.has_own_likelihood and not self.priors
+        return (
+            self.noise.is_sum_of_squares and not self.model.has_own_likelihood and not self.priors
+        )
 
     def objective_scale(self, objective: Floats) -> Floats:
         """What a change of objective is small against. A likelihood's own value says nothing."""
-        return objective if self.is_sum_of_squares else np.full_like(objective, len(self.observations))
+        return (
+            objective if self.is_sum_of_squares else np.full_like(objective, len(self.observations))
+        )
 
     def feasible(self, x: Floats) -> Mask:
         valid: Mask = np.isfinite(x).all(axis=1)
@@ -155,7 +161,9 @@ class Problem:
             simulation.cause = refused
         return simulation
 
-    def score(self, x: Floats, simulation: Simulation, resample: Resample | None = None) -> Evaluation:
+    def score(
+        self, x: Floats, simulation: Simulation, resample: Resample | None = None
+    ) -> Evaluation:
         """The cheap half."""
         with np.errstate(all="ignore"):
             if simulation.objective is None:

@@ -15,7 +15,9 @@ from cgn_core.simulation.options import OdeOptions
 Error = Literal["additive", "log", "log10", "relative"]
 Likelihood = Literal["fo", "foce", "focei", "laplace"]
 Text = Annotated[str, Field(coerce_numbers_to_str=True)]
-ParameterSpecs = Annotated[dict[str, ParameterSpec], Field(min_length=1, max_length=limits.PARAMETERS)]
+ParameterSpecs = Annotated[
+    dict[str, ParameterSpec], Field(min_length=1, max_length=limits.PARAMETERS)
+]
 Seconds = Annotated[float, Field(gt=0, le=2e6)]
 # A key with nothing after it is an empty section.
 Section = BeforeValidator(lambda value: {} if value is None else value)
@@ -23,7 +25,9 @@ Section = BeforeValidator(lambda value: {} if value is None else value)
 
 def unfit_for_error(values: Floats, errors: Array) -> Mask:
     """Observations for which the residual is not defined."""
-    return (np.isin(errors, ("log", "log10")) & (values <= 0)) | ((errors == "relative") & (values == 0))
+    return (np.isin(errors, ("log", "log10")) & (values <= 0)) | (
+        (errors == "relative") & (values == 0)
+    )
 
 
 class FunctionSpec(Schema):
@@ -95,7 +99,9 @@ class ProblemSpec(Schema):
     vectorized: bool = False
     timeout: Seconds | None = None
     files: list[str] = Field(default_factory=list)  # others that a black box reads
-    data: Annotated[DataOptions, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
+    data: Annotated[
+        DataOptions, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)
+    ]
     observe: dict[str, Annotated[OutputSpec, Section]] = Field(default_factory=dict)
     ode: Annotated[OdeOptions, Section] = Field(default_factory=OdeOptions)
     constraints: list[str] = Field(default_factory=list)
@@ -106,7 +112,9 @@ class ProblemSpec(Schema):
 
     @model_validator(mode="after")
     def _one_kind_of_model(self) -> "ProblemSpec":
-        kinds = [kind for kind in ("equations", "python", "command") if getattr(self, kind) is not None]
+        kinds = [
+            kind for kind in ("equations", "python", "command") if getattr(self, kind) is not None
+        ]
         if len(kinds) != 1:
             raise ValueError("give exactly one of `equations`, `python` and `command`.")
         only_for = {

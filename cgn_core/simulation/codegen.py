@@ -48,7 +48,13 @@ def generate(
 
 
 class _Generator:
-    def __init__(self, system: System, inputs: Sequence[str], covariates: Sequence[str], sensitivities: Sequence[str]) -> None:
+    def __init__(
+        self,
+        system: System,
+        inputs: Sequence[str],
+        covariates: Sequence[str],
+        sensitivities: Sequence[str],
+    ) -> None:
         self.system = system
         self.definitions = dict(system.definitions)
         self.directions = range(len(sensitivities))
@@ -101,7 +107,13 @@ class _Generator:
     def program(self, outputs: Sequence[Sequence[Expr]]) -> Program:
         system, states = self.system, self.system.states
         if states:
-            emit_advance(self._kernel("advance", LANES), self._factor(), self._stage(), self.work, self.autonomous)
+            emit_advance(
+                self._kernel("advance", LANES),
+                self._factor(),
+                self._stage(),
+                self.work,
+                self.autonomous,
+            )
         rates = self._rates()
         initial = self.extended([system.initial.get(state, ZERO) for state in states])
         at_start = {**self.definitions, **dict(zip(self.states, initial, strict=True))}
@@ -132,7 +144,9 @@ class _Generator:
         used = leaves([*self.rates, *self.triggers, *self.next_switch], self.definitions)
         drives_rates = np.array([symbol in used for symbol in self.covariates], bool)
         accumulates = np.array([state not in used for state in states] * components, bool)
-        return Program(str(self.module), tuple(names), layout, drives_rates, accumulates, self.autonomous)
+        return Program(
+            str(self.module), tuple(names), layout, drives_rates, accumulates, self.autonomous
+        )
 
     def _kernel(self, name: str, width: int = 1) -> Kernel:
         return Kernel(self.module, name, width, LANES)
@@ -145,7 +159,9 @@ class _Generator:
         slots[TIME] = slot.STAGE_TIME
         return StepEmitter(kernel, self.definitions, slots, self.has_state, self.hoisted)
 
-    def _values(self, name: str, expressions: Sequence[Expr], definitions: Definitions | None = None) -> str:
+    def _values(
+        self, name: str, expressions: Sequence[Expr], definitions: Definitions | None = None
+    ) -> str:
         kernel = self._kernel(name)
         kernel.give(list(map(self._emitter(kernel, definitions), expressions)))
         return name
@@ -162,7 +178,9 @@ class _Generator:
     def _stage(self) -> Kernel:
         kernel = self._kernel("stage", LANES)
         rates = self._right_side(kernel, self.work.point)
-        self.elimination.solve(kernel, [f + kernel.load(self.work.carried + i) for i, f in enumerate(rates)])
+        self.elimination.solve(
+            kernel, [f + kernel.load(self.work.carried + i) for i, f in enumerate(rates)]
+        )
         kernel.end()
         return kernel
 
@@ -185,7 +203,9 @@ class _Generator:
                 kernel.store(self.work.time_slope + i, self._slope(emit, slope))
         entries = sorted({*self.jacobian, *((i, i) for i in range(len(self.states)))})
         if elimination.unrolled:
-            elimination.factor(kernel, {entry: self._matrix_entry(emit, entry) for entry in entries})
+            elimination.factor(
+                kernel, {entry: self._matrix_entry(emit, entry) for entry in entries}
+            )
         else:
             with kernel.loop(len(elimination.slots)) as index:
                 kernel.store(self.work.end, 0.0, kernel.address(index))
@@ -206,7 +226,9 @@ class _Generator:
         before = self._emitter(kernel)
         changes = [{x: before(value) for x, value in e.changes.items()} for e in self.system.events]
         next_switch = list(map(before, self.next_switch))
-        for index, (event, trigger) in enumerate(zip(self.system.events, self.triggers, strict=True)):
+        for index, (event, trigger) in enumerate(
+            zip(self.system.events, self.triggers, strict=True)
+        ):
             now, afterwards = before(event.trigger), before(trigger)
             remembered = kernel.load(self.trigger_slots + index)
             started = kernel.compare("<", remembered, 0.0)  # the driver's mark
@@ -221,7 +243,9 @@ class _Generator:
                 current = self._emitter(kernel)
                 changes[index] = {x: current(value) for x, value in event.changes.items()}
             for state, value in changes[index].items():
-                kernel.store(self.slots[state], kernel.select(fires, value, kernel.load(self.slots[state])))
+                kernel.store(
+                    self.slots[state], kernel.select(fires, value, kernel.load(self.slots[state]))
+                )
         for expression, position in self.hoisted.slots.items():
             kernel.store(position, before(expression))
         kernel.give(next_switch)

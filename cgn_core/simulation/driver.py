@@ -12,8 +12,8 @@ import numpy as np
 from cgn_core.compiling import cached, in_place
 from cgn_core.data import schedule
 from cgn_core.data.schedule import DOSE, OBSERVE, RESET, RESTART, SETTLE
-from cgn_core.simulation import layout as slot
 from cgn_core.simulation import lanes, steady_state
+from cgn_core.simulation import layout as slot
 from cgn_core.simulation.lanes import (
     CYCLING,
     DONE,
@@ -81,11 +81,17 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
         for i in range(len(batch.accumulates)):
             size = min(abs(memory[slot.STATES + i, index]), 1.0)
             memory[slot.PEAK, index] = max(memory[slot.PEAK, index], size)
-        memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or _first_step(batch, index, span)
+        memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or _first_step(
+            batch, index, span
+        )
         memory[slot.OPENING_STEP, index] = 0.0
         lane.jumped = 0
     lane.stop = stop
-    memory[slot.NOW, index], memory[slot.ELAPSED, index], memory[slot.SPAN, index] = lane.time, 0.0, span
+    memory[slot.NOW, index], memory[slot.ELAPSED, index], memory[slot.SPAN, index] = (
+        lane.time,
+        0.0,
+        span,
+    )
     memory[slot.MAX_STEP, index] = math.inf if lane.phase == SETTLING else lane.longest_step
     memory[slot.GROWTH, index] = 4.0
     memory[slot.STEPS_LEFT, index] = batch.max_steps + span / memory[slot.MAX_STEP, index]

@@ -105,4 +105,6 @@ class Elimination:
         with kernel.for_each(rows) as (target, coefficient, source):
             product = kernel.load(coefficient) * kernel.load(source, out)
             scales = kernel.builder.icmp_signed("==", target, source)
-            kernel.store(target, kernel.select(scales, product, kernel.load(target, out) - product), out)
+            kernel.store(
+                target, kernel.select(scales, product, kernel.load(target, out) - product), out
+            )

@@ -24,8 +24,13 @@ _OVERSHOOT = 1e-6
 class Emitter:
     """Computes expressions as written. `slots` says where the undefined symbols are."""
 
-    def __init__(self, kernel: Kernel, definitions: Definitions, slots: Mapping[Symbol, int],
-                 has_state: Callable[[Expr], bool]) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        definitions: Definitions,
+        slots: Mapping[Symbol, int],
+        has_state: Callable[[Expr], bool],
+    ) -> None:
         self.kernel = kernel
         self._definitions = definitions
         self._slots = slots
@@ -120,8 +125,14 @@ class Hoisted:
 class StepEmitter(Emitter):
     """Computes only what changes within a step, and shares reciprocals."""
 
-    def __init__(self, kernel: Kernel, definitions: Definitions, slots: Mapping[Symbol, int],
-                 has_state: Callable[[Expr], bool], hoisted: Hoisted) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        definitions: Definitions,
+        slots: Mapping[Symbol, int],
+        has_state: Callable[[Expr], bool],
+        hoisted: Hoisted,
+    ) -> None:
         super().__init__(kernel, definitions, slots, has_state)
         self._hoisted = hoisted
 

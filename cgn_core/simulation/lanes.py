@@ -81,7 +81,9 @@ def run(batch: Batch, index: int, kernel: int, out: Floats) -> None:
     """Run a scalar kernel on one lane at its current time."""
     memory = batch.memory
     memory[slot.NOW, index] = memory[slot.STAGE_TIME, index] = batch.lanes[index].time
-    invoke(batch.kernels[kernel], np.int64(memory.ctypes.data) + 8 * index, np.int64(out.ctypes.data))
+    invoke(
+        batch.kernels[kernel], np.int64(memory.ctypes.data) + 8 * index, np.int64(out.ctypes.data)
+    )
 
 
 @in_place
@@ -167,7 +169,10 @@ def apply_due_changes(batch: Batch, index: int) -> float:
         moves = _before_jump(batch, index, change[_TIME:])
         first = (layout.infusions if change[_IS_RATE] else slot.STATES) + int(change[_STATE])
         for component in range(layout.components):
-            size, where = change[_TIME + layout.components + component], first + component * layout.states
+            size, where = (
+                change[_TIME + layout.components + component],
+                first + component * layout.states,
+            )
             total = batch.memory[where, index] + size
             # Overlapping infusions must end at exactly zero.
             batch.memory[where, index] = total if abs(total) > 1e-13 * abs(size) else 0.0
@@ -195,7 +200,11 @@ def queue_dose(batch: Batch, index: int, record: Any) -> None:
     elif infused:
         duration = amount / rate
     valid = 0 <= model[0] < math.inf and abs(amount) < math.inf
-    if not valid or (infused and not 0 < duration < math.inf) or lane.pending + 2 > batch.pending.shape[1]:
+    if (
+        not valid
+        or (infused and not 0 < duration < math.inf)
+        or lane.pending + 2 > batch.pending.shape[1]
+    ):
         lane.outcome = INVALID_VALUE
         return
     start, end = batch.pending[index, lane.pending], batch.pending[index, lane.pending + 1]

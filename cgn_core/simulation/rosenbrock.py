@@ -17,8 +17,26 @@ from cgn_core.simulation import layout as slot
 from cgn_core.simulation.ir import INT32, Kernel, Value
 
 GAMMA = 0.21193756319429014
-_NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
-_TIME_WEIGHTS = (GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0.0, 0.0, 0.0)
+_NODES = (
+    0.0,
+    0.6358126895828704,
+    0.4095798393397535,
+    0.9769306725060716,
+    0.4288403609558664,
+    1.0,
+    1.0,
+    1.0,
+)
+_TIME_WEIGHTS = (
+    GAMMA,
+    -0.42387512638858027,
+    -0.3384627126235924,
+    1.8046452872882734,
+    2.325825639765069,
+    0.0,
+    0.0,
+    0.0,
+)
 # Stages 7 and 8 start from the previous stage's point plus its k.
 _A = (
     (),
@@ -26,7 +44,13 @@ _A = (
     (2.849394379747939, 0.45842242204463923),
     (-6.954028509809101, 2.489845061869568, -10.358996098473584),
     (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
-    (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946),
+    (
+        -7.502846399306121,
+        2.561846144803919,
+        -11.627539656261098,
+        -0.18268767659942256,
+        0.030198172008377946,
+    ),
 )
 _C = (
     (),
@@ -34,9 +58,30 @@ _C = (
     (-17.97296035885952, -2.859693295451294),
     (147.12150275711716, -1.41221402718213, 71.68940251302358),
     (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
-    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
-    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623, -28.087943162872662),
-    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002, -54.66780262877968, -9.48861652309627),
+    (
+        24.854864614690072,
+        -3.0009227002832186,
+        47.4931110020768,
+        5.5814197821558125,
+        -0.6610691825249471,
+    ),
+    (
+        30.91273214028599,
+        -3.1208243349937974,
+        77.79954646070892,
+        34.28646028294783,
+        -19.097331116725623,
+        -28.087943162872662,
+    ),
+    (
+        37.80277123390563,
+        -3.2571969029072276,
+        112.26918849496327,
+        66.9347231244047,
+        -40.06618937091002,
+        -54.66780262877968,
+        -9.48861652309627,
+    ),
 )
 STAGES = len(_C)
 _SAFETY, _MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 8.0
@@ -64,7 +109,9 @@ class StageSlots:
         return self.increment(STAGES)
 
 
-def emit_advance(kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots, autonomous: bool) -> None:
+def emit_advance(
+    kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots, autonomous: bool
+) -> None:
     """Step all running lanes until one of them arrives or is stuck."""
     builder = kernel.builder
     again = builder.append_basic_block()
@@ -98,7 +145,9 @@ def emit_advance(kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots
     kernel.end()
 
 
-def _prepare_stage(kernel: Kernel, work: StageSlots, stage: int, inverse: Value, step: Value | None) -> None:
+def _prepare_stage(
+    kernel: Kernel, work: StageSlots, stage: int, inverse: Value, step: Value | None
+) -> None:
     with kernel.loop(work.size) as index:
         base = kernel.address(index)
         earlier = [kernel.load(work.increment(j), base) for j in range(stage)]
@@ -149,12 +198,16 @@ def _rough_power(x: Value, exponent: float) -> Value:
     """x^exponent to a few per cent: the bits of a float are nearly its logarithm."""
     kernel, builder = x.kernel, x.kernel.builder
     single, whole, one = kernel.widened(ir.FloatType()), kernel.widened(INT32), 0x3F7A3BEA
-    bits = Value(kernel, builder.sitofp(builder.bitcast(builder.fptrunc(x.raw, single), whole), kernel.type))
+    bits = Value(
+        kernel, builder.sitofp(builder.bitcast(builder.fptrunc(x.raw, single), whole), kernel.type)
+    )
     scaled = builder.fptosi((bits * exponent + one * (1 - exponent)).raw, whole)
     return Value(kernel, builder.fpext(builder.bitcast(scaled, single), kernel.type))
 
 
-def _control(kernel: Kernel, step: Value, error: Value, running: Any, accepted: Any, last: Any) -> Any:
+def _control(
+    kernel: Kernel, step: Value, error: Value, running: Any, accepted: Any, last: Any
+) -> Any:
     """Move the clocks and choose the next steps; gives the lanes that need the driver."""
     builder, load = kernel.builder, kernel.load
     change = _rough_power(kernel.minimum(error, 1e30), -0.1) * _SAFETY

@@ -1,6 +1,6 @@
 """Simulate many rows of inputs on one schedule."""
 
-from dataclasses import replace, dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from cgn_core.simulation.codegen import Program
 from cgn_core.simulation.driver import drive
 from cgn_core.simulation.fallback import drive_with_lsoda
 from cgn_core.simulation.lanes import DONE, INTEGRATION_FAILED, LANE, Batch
-from cgn_core.simulation.options import OdeOptions
 from cgn_core.simulation.machine_code import compile_kernels
+from cgn_core.simulation.options import OdeOptions
 
 # Where time appears in the rates, no step is longer than this part of a subject's time span, so
 # that a smooth pulse is not stepped over.
@@ -84,7 +84,9 @@ class Simulator:
             records=np.require(schedule.records, requirements="CWA"),
             starts=np.array(schedule.starts, np.int64),
             covariates=np.require(schedule.covariates, np.float64, "CWA"),
-            sources=np.array(np.empty((0, 0)) if schedule.sources is None else schedule.sources, np.int64),
+            sources=np.array(
+                np.empty((0, 0)) if schedule.sources is None else schedule.sources, np.int64
+            ),
             longest_steps=self._longest_steps(),
             max_steps=float(self.options.max_steps),
             inputs=inputs,

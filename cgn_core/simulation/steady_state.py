@@ -27,7 +27,12 @@ _FIRST_HORIZON, _LAST_HORIZON = 1e4, 1e13
 @in_place
 def begin(batch: Batch, index: int, record: Any) -> None:
     """Start a lane toward the steady state that a DOSE or SETTLE record asks for."""
-    lane, memory, history, layout = batch.lanes[index], batch.memory, batch.history[index], batch.layout
+    lane, memory, history, layout = (
+        batch.lanes[index],
+        batch.memory,
+        batch.history[index],
+        batch.layout,
+    )
     dosed, superposed = record.kind == DOSE, record.steady == 2
     for i in range(len(batch.accumulates)):
         history[_SAVED_STATES, i] = memory[slot.STATES + i, index]
@@ -65,7 +70,9 @@ def _measure(batch: Batch, index: int, dosed: bool) -> tuple[float, float]:
     for i in range(len(batch.accumulates)):
         state = memory[slot.STATES + i, index]
         change = 0.0 if dosed and batch.accumulates[i] else state - history[_PREVIOUS, i]
-        scale = memory[slot.ATOL, index] * memory[slot.PEAK, index] + memory[slot.RTOL, index] * abs(state)
+        scale = memory[slot.ATOL, index] * memory[slot.PEAK, index] + memory[
+            slot.RTOL, index
+        ] * abs(state)
         size = max(size, abs(change) / scale)
         overlap += change * history[_PREVIOUS_CHANGE, i] / scale**2
         earlier += (history[_PREVIOUS_CHANGE, i] / scale) ** 2

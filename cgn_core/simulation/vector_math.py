@@ -27,8 +27,12 @@ def exp(x: Value) -> Value:
     rounded = x * (1 / math.log(2)) + _ROUNDER
     k = rounded - _ROUNDER
     remainder = x - k * _LN2_HIGH - k * _LN2_LOW
-    biased = builder.add(builder.bitcast(rounded.raw, kernel.widened(INT64)), kernel.splat(INT64, 1023))
-    two_to_k = Value(kernel, builder.bitcast(builder.shl(biased, kernel.splat(INT64, 52)), kernel.type))
+    biased = builder.add(
+        builder.bitcast(rounded.raw, kernel.widened(INT64)), kernel.splat(INT64, 1023)
+    )
+    two_to_k = Value(
+        kernel, builder.bitcast(builder.shl(biased, kernel.splat(INT64, 52)), kernel.type)
+    )
     result = _polynomial(remainder, [1 / math.factorial(n) for n in range(14)]) * two_to_k
     result = kernel.select(kernel.compare("<", x, -707.0), 0.0, result)
     return kernel.select(kernel.compare(">", x, 709.0), math.inf, result)
@@ -41,7 +45,9 @@ def log(x: Value) -> Value:
     shift = kernel.splat(INT64, 52)
     exponent = builder.ashr(builder.sub(bits, kernel.splat(INT64, _SQRT_HALF_BITS)), shift)
     m = Value(kernel, builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), kernel.type))
-    as_double = builder.bitcast(builder.add(exponent, kernel.splat(INT64, _ROUNDER_BITS)), kernel.type)
+    as_double = builder.bitcast(
+        builder.add(exponent, kernel.splat(INT64, _ROUNDER_BITS)), kernel.type
+    )
     k = Value(kernel, as_double) - _ROUNDER
     s = (m - 1.0) / (m + 1.0)
     series = s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(11)])

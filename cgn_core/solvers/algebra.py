@@ -63,14 +63,20 @@ def back_substitute(triangle: Floats, rows: Floats) -> None:
 
 
 @cached(**VECTORISED)
-def damped_step(slopes: Floats, weights: Floats, residuals: Floats, damping: float, room: Floats) -> Floats:
+def damped_step(
+    slopes: Floats, weights: Floats, residuals: Floats, damping: float, room: Floats
+) -> Floats:
     """Minimise |weights * (slopes' step) + residuals|^2 + damping |step|^2.
 
     `slopes` is (parameters, features). `room` is (2, parameters): how far each may fall and rise.
     A parameter at a bound that it is pushed against stays out of the step.
     """
     size, count = slopes.shape
-    basis, triangle, step = np.empty((size, count + size)), np.empty((size, size)), np.empty((size, 1))
+    basis, triangle, step = (
+        np.empty((size, count + size)),
+        np.empty((size, size)),
+        np.empty((size, 1)),
+    )
     for k in range(size):
         for i in range(count):
             basis[k, i] = slopes[k, i] * weights[i]

@@ -57,7 +57,10 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
         super().__init__(problem, options)
         self.method = QuasiNewton(problem, options.difference_step, options.tolerance)
         # The paper's comparison estimates twice more: from the end point, and from near it.
-        self.plan = ["reset"] * options.saddle_resets + ["repeat", "perturb"] * options.perturbations
+        self.plan = ["reset"] * options.saddle_resets + [
+            "repeat",
+            "perturb",
+        ] * options.perturbations
 
     def start(self, z: Floats, current: Evaluation) -> BfgsState:
         count = len(z)
@@ -123,24 +126,38 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
             points = points[(linear & (descent.units[points] < 1e-3)).any(axis=1)]
             up, down = yield from self.method.both_sides(descent, points, 1.0)
             unit = self._likelihood_unit(descent.current.objective[points])[:, None]
-            unfelt = linear & (descent.units[points] < 1e-3) & (np.minimum(abs(up), abs(down)) < 1e-4 * unit)
-            descent.units[points] = np.where(unfelt, 1000 * descent.units[points], descent.units[points])
+            unfelt = (
+                linear
+                & (descent.units[points] < 1e-3)
+                & (np.minimum(abs(up), abs(down)) < 1e-4 * unit)
+            )
+            descent.units[points] = np.where(
+                unfelt, 1000 * descent.units[points], descent.units[points]
+            )
             points = points[unfelt.any(axis=1)]
 
     def _conclude(self, state: BfgsState, points: Ints, rng: np.random.Generator) -> Asking[None]:
         """Note where these descents ended, then restart or classify them."""
         descent = state.descent
         first = points[state.restarts[points] == 0]
-        state.first_end[first], state.first_objective[first] = descent.z[first], descent.current.objective[first]
+        state.first_end[first], state.first_objective[first] = (
+            descent.z[first],
+            descent.current.objective[first],
+        )
         later = points[state.restarts[points] > 0]
-        state.last_end[later], state.last_objective[later] = descent.z[later], descent.current.objective[later]
+        state.last_end[later], state.last_objective[later] = (
+            descent.z[later],
+            descent.current.objective[later],
+        )
         # What follows starts from the best end point, so a reset can lose nothing.
         descent.z[points], descent.current[points] = state.z[points], state.current[points]
         coming = np.array([*self.plan, "classify"])[state.restarts[points]]
 
         moves = np.zeros((len(points), len(self.parameters)))
         moves[coming == "reset"] = yield from self._reset_moves(state, points[coming == "reset"])
-        moves[coming == "perturb"] = self._perturbations(descent.z[points[coming == "perturb"]], rng)
+        moves[coming == "perturb"] = self._perturbations(
+            descent.z[points[coming == "perturb"]], rng
+        )
         going_on = coming != "classify"
         yield from self._restart(descent, points[going_on], moves[going_on])
         state.restarts[points[going_on]] += 1
@@ -160,15 +177,23 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
         moves = length[:, None] * direction * descent.units[points]
         # Step 2: parameters whose gradient could not be computed go back to where they began.
         lost = descent.no_gradient[points]
-        return np.where(lost.any(axis=1, keepdims=True), lost * (state.origin[points] - descent.z[points]), moves)
+        return np.where(
+            lost.any(axis=1, keepdims=True),
+            lost * (state.origin[points] - descent.z[points]),
+            moves,
+        )
 
-    def _least_curvature(self, descent: Descent, points: Ints, hessian: Floats) -> tuple[Floats, Floats]:
+    def _least_curvature(
+        self, descent: Descent, points: Ints, hessian: Floats
+    ) -> tuple[Floats, Floats]:
         """Among the parameters that no bound holds."""
         z, margin = descent.z[points], 30 * self.options.difference_step * descent.units[points]
         floor, ceiling = self.parameters.scaled_bounds
         held: Mask = (z - margin < floor) | (z + margin > ceiling)
         stiff = (1 + abs(hessian).sum(axis=(1, 2)))[:, None, None] * np.eye(z.shape[1])
-        values, vectors = np.linalg.eigh(np.where(held[:, :, None] | held[:, None, :], stiff, hessian))
+        values, vectors = np.linalg.eigh(
+            np.where(held[:, :, None] | held[:, None, :], stiff, hessian)
+        )
         return values[:, 0], vectors[:, :, 0]
 
     def _perturbations(self, z: Floats, rng: np.random.Generator) -> Floats:

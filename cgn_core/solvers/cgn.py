@@ -37,7 +37,9 @@ class ClusterGaussNewton(Solver[CgnState, CgnOptions]):
     options_type, state_type = CgnOptions, CgnState
 
     def objection(self, points: int) -> str | None:
-        return "it takes its slopes from other points, so it needs at least 2" if points < 2 else None
+        return (
+            "it takes its slopes from other points, so it needs at least 2" if points < 2 else None
+        )
 
     def start(self, z: Floats, current: Evaluation) -> CgnState:
         damping = np.full(len(z), self.options.initial_damping)
@@ -97,7 +99,11 @@ def _steps(
     size, others = cluster_z.shape
     steps = np.empty((len(moving), size))
     basis, triangle = np.empty((size, others + size)), np.empty((size, size))
-    nearness, change, slopes = np.empty(others), np.empty(others), np.empty((size, features.shape[1]))
+    nearness, change, slopes = (
+        np.empty(others),
+        np.empty(others),
+        np.empty((size, features.shape[1])),
+    )
     for position, i in enumerate(moving):
         nearness[:] = 0.0
         for k in range(size):

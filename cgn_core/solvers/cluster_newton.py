@@ -17,11 +17,12 @@ from cgn_core.problems.problem import Evaluation
 from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver, per_point
 
 _LOOSEST_RTOL = 1e-4
+_LONGEST_STAGE_ONE = 10
 _MATCHED = 1e-6  # the relative residual below which a point is said to match the data
 
 
 class ClusterNewtonOptions(Schema):
-    stage_one_iterations: int = Field(10, ge=1)
+    stage_one_iterations: int | None = Field(None, ge=1)  # None: until the cluster is stationary
     perturbation: float = Field(0.1, ge=0, lt=1)
     log_preconditioning: bool | None = None  # None: each parameter's own scale
     tolerance: float = Field(1e-11, ge=0)  # relative residual at which a point stops
@@ -33,6 +34,9 @@ class ClusterNewtonOptions(Schema):
 @dataclass
 class ClusterNewtonState(Cluster):
     iteration: int
+    stage: int
+    distance: float  # in stage 1, from the perturbed targets: the cluster's median
+    plane: Floats  # (observations, parameters)
     targets: Floats  # (points, observations), as misfits
     jacobians: Floats  # (points, observations, parameters)
     caution: Floats  # the part of its step that a point takes; halved after a failure
@@ -53,7 +57,18 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
     def start(self, z: Floats, current: Evaluation) -> ClusterNewtonState:
         shape = current.prediction.shape
         jacobians = np.zeros((*shape, z.shape[1]))
-        return ClusterNewtonState(z, current, 0, np.zeros(shape), jacobians, np.ones(len(z)), np.ones(len(z), bool))
+        return ClusterNewtonState(
+            z,
+            current,
+            0,
+            1,
+            np.inf,
+            jacobians[0].copy(),
+            np.zeros(shape),
+            jacobians,
+            np.ones(len(z)),
+            np.ones(len(z), bool),
+        )
 
     def iterate(self, state: ClusterNewtonState, rng: np.random.Generator) -> Asking[None]:
         state.iteration += 1
@@ -61,14 +76,19 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
         here, misfit = self._coordinates(state.z[moving]), self._misfit(state.current[moving])
         if state.iteration == 1:
             state.targets = self._targets(rng, len(state.z))
-        if state.iteration <= options.stage_one_iterations + 1:
-            state.jacobians[:] = plane = self._plane(here, misfit)
-        if stage_one := state.iteration <= options.stage_one_iterations:
-            fitted = misfit.mean(axis=0) + (here - here.mean(axis=0)) @ plane.T
-            steps = (state.targets[moving] - fitted) @ np.linalg.pinv(plane).T
+        if state.stage == 1:
+            state.jacobians[:] = state.plane = self._plane(here, misfit)
+            state.stage = 2 if self._stage_one_is_over(state, misfit - state.targets[moving]) else 1
+        if state.stage == 1:
+            fitted = misfit.mean(axis=0) + (here - here.mean(axis=0)) @ state.plane.T
+            steps = (state.targets[moving] - fitted) @ np.linalg.pinv(state.plane).T
         else:
             inverses = np.linalg.pinv(state.jacobians[moving])
             steps = -np.einsum("pnm,pm->pn", inverses, misfit)
+            # A secant that points against the plane has measured roughness, not the trend.
+            by_plane = -misfit @ np.linalg.pinv(state.plane).T
+            misled = (steps * by_plane).sum(axis=1) < 0
+            steps[misled], state.jacobians[moving[misled]] = by_plane[misled], state.plane
             if state.iteration <= options.slide_until:
                 steps += self._slides(steps, inverses, state.jacobians[moving], rng)
         steps = self._halved_into_domain(here, steps * state.caution[moving, None])
@@ -79,18 +99,29 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
         good = np.isfinite(trial.objective)
         state.caution[moving] = np.where(good, 1.0, state.caution[moving] / 2)
         moved, steps = moving[good], steps[good]
-        if not stage_one:
+        if state.stage == 2:
             # Broyden's update. The paper's equation 48 is this only after a full step.
-            surprise = self._misfit(trial[good]) - misfit[good] - np.einsum("pmn,pn->pm", state.jacobians[moved], steps)
+            surprise = (
+                self._misfit(trial[good])
+                - misfit[good]
+                - np.einsum("pmn,pn->pm", state.jacobians[moved], steps)
+            )
             lengths = np.maximum((steps * steps).sum(axis=1), 1e-30)
             state.jacobians[moved] += surprise[:, :, None] * (steps / lengths[:, None])[:, None, :]
-        state.z[moved], state.current[moved], state.exact[moved] = proposed[good], trial[good], tolerance is None
+        state.z[moved], state.current[moved], state.exact[moved] = (
+            proposed[good],
+            trial[good],
+            tolerance is None,
+        )
 
     def finished(self, state: ClusterNewtonState) -> bool:
         return not len(self._moving(state))
 
     def trace(self, state: ClusterNewtonState) -> dict[str, Labelled]:
-        return {"relative_residual": per_point(self._relative_residual(state))}
+        return {
+            "relative_residual": per_point(self._relative_residual(state)),
+            "stage": Labelled((), np.array(state.stage)),
+        }
 
     def attributes(self, state: ClusterNewtonState) -> dict[str, str]:
         residual = self._relative_residual(state)
@@ -104,12 +135,22 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
 
     def _moving(self, state: ClusterNewtonState) -> Ints:
         solved = (self._relative_residual(state) <= self.options.tolerance) & state.exact
-        may_stop = state.iteration > max(self.options.slide_until, self.options.stage_one_iterations + 1)
+        may_stop = state.stage == 2 and state.iteration > self.options.slide_until
         return np.flatnonzero(np.isfinite(state.current.objective) & ~(solved & may_stop))
+
+    def _stage_one_is_over(self, state: ClusterNewtonState, gaps: Floats) -> bool:
+        if self.options.stage_one_iterations is not None:
+            return state.iteration > self.options.stage_one_iterations
+        before, state.distance = state.distance, float(np.median(np.linalg.norm(gaps, axis=1)))
+        arrived = state.distance < 0.3 * np.median(np.linalg.norm(state.targets, axis=1))
+        stationary = state.iteration > 3 and abs(state.distance - before) < 0.02 * before
+        return bool(arrived or stationary or state.iteration > _LONGEST_STAGE_ONE)
 
     def _relative_residual(self, state: ClusterNewtonState) -> Floats:
         observed = self.problem.observations.values
-        return (abs(state.current.prediction - observed) / np.where(observed, abs(observed), 1)).max(axis=1)
+        return (
+            abs(state.current.prediction - observed) / np.where(observed, abs(observed), 1)
+        ).max(axis=1)
 
     def _misfit(self, evaluation: Evaluation) -> Floats:
         """Without any sd: weights do not change an exact solution."""
@@ -132,7 +173,9 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
 
     def _own_units(self) -> Floats:
         scales = np.array(self.parameters.scales)
-        return np.select([scales == "linear", scales == "log"], [self._typical(), 1 / np.log(10)], 1.0)
+        return np.select(
+            [scales == "linear", scales == "log"], [self._typical(), 1 / np.log(10)], 1.0
+        )
 
     def _coordinates(self, z: Floats) -> Floats:
         if self.options.log_preconditioning is None:
@@ -152,7 +195,9 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
         centred = coordinates - coordinates.mean(axis=0)
         return np.linalg.lstsq(centred, misfit - misfit.mean(axis=0))[0].T
 
-    def _slides(self, steps: Floats, inverses: Floats, jacobians: Floats, rng: np.random.Generator) -> Floats:
+    def _slides(
+        self, steps: Floats, inverses: Floats, jacobians: Floats, rng: np.random.Generator
+    ) -> Floats:
         """For points next to the solution manifold, a random move along it."""
         directions = rng.standard_normal(steps.shape)
         directions -= np.einsum("pnm,pmk,pk->pn", inverses, jacobians, directions, optimize=True)
@@ -166,7 +211,9 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
         outside = np.arange(len(here))
         for _ in range(60):
             x = self._natural(here[outside] + steps[outside])
-            outside = outside[~(((x > floor) & (x < ceiling)).all(axis=1) & self.problem.feasible(x))]
+            outside = outside[
+                ~(((x > floor) & (x < ceiling)).all(axis=1) & self.problem.feasible(x))
+            ]
             if not len(outside):
                 break
             steps[outside] /= 2

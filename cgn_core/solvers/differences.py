@@ -26,7 +26,9 @@ def forward_slopes(
 ) -> Asking[Floats]:
     """(points, features, parameters). Backward where forward is out of bounds or fails."""
     floor, ceiling = parameters.scaled_bounds
-    sizes = np.minimum(step * magnitudes(parameters, z, 0.01 * parameters.width), (ceiling - floor) / 2)
+    sizes = np.minimum(
+        step * magnitudes(parameters, z, 0.01 * parameters.width), (ceiling - floor) / 2
+    )
     sizes = np.where(z + sizes > ceiling, -sizes, sizes)
     slopes = np.zeros((len(z), z.shape[1], features.shape[1]))
     points, columns = np.nonzero(free)
@@ -37,6 +39,8 @@ def forward_slopes(
         answer = yield Request(moved, owners[points])
         taken = moved[rows, columns] - z[points, columns]
         good = np.isfinite(answer.objective) & (taken != 0)
-        slopes[points[good], columns[good]] = (answer.features[good] - features[points[good]]) / taken[good, None]
+        slopes[points[good], columns[good]] = (
+            answer.features[good] - features[points[good]]
+        ) / taken[good, None]
         points, columns = points[~good], columns[~good]
     return slopes.transpose(0, 2, 1)

@@ -60,7 +60,9 @@ class _LinearModels:
 
     def step(self, rows: Ints, projected: Floats, damping: Floats) -> Floats:
         values = self.values[rows]
-        return -np.einsum("pkn,pk->pn", self.right[rows], values * projected / (values**2 + damping[:, None]))
+        return -np.einsum(
+            "pkn,pk->pn", self.right[rows], values * projected / (values**2 + damping[:, None])
+        )
 
     def change(self, rows: Ints, step: Floats) -> Floats:
         """J step, projected."""
@@ -100,7 +102,9 @@ class LevenbergMarquardt(Solver[LmState, LmOptions]):
         slopes = yield from forward_slopes(
             parameters, z, before.features, state.free[points], points, self.options.difference_step
         )
-        jacobian = np.nan_to_num(slopes * before.weights[:, :, None] * parameters.width).clip(-1e50, 1e50)
+        jacobian = np.nan_to_num(slopes * before.weights[:, :, None] * parameters.width).clip(
+            -1e50, 1e50
+        )
         gradient = np.einsum("pmn,pm->pn", jacobian, before.residuals)
         floor, ceiling = parameters.scaled_bounds
         movable = state.free[points] & ~np.where(gradient > 0, z <= floor, z >= ceiling)
@@ -121,19 +125,29 @@ class LevenbergMarquardt(Solver[LmState, LmOptions]):
             promised = self._promise(models, rows, step)
             trial = yield Request(proposed, chosen)
 
-            poor = np.flatnonzero(np.isfinite(trial.objective) & (before.objective[rows] - trial.objective < 0.75 * promised))
-            actual = (trial.features[poor] - before.features[rows[poor]]) * before.weights[rows[poor]]
+            poor = np.flatnonzero(
+                np.isfinite(trial.objective)
+                & (before.objective[rows] - trial.objective < 0.75 * promised)
+            )
+            actual = (trial.features[poor] - before.features[rows[poor]]) * before.weights[
+                rows[poor]
+            ]
             bend = models.project(rows[poor], actual) - models.change(rows[poor], step[poor])
             correction = models.step(rows[poor], bend, damping[poor]) * movable[rows[poor]]
             small = np.linalg.norm(correction, axis=1) < 0.75 * length[poor]
-            poor, corrected = poor[small], parameters.clip(proposed[poor] + correction * parameters.width)[small]
+            poor, corrected = (
+                poor[small],
+                parameters.clip(proposed[poor] + correction * parameters.width)[small],
+            )
             second = yield Request(corrected, chosen[poor])
             better = second.objective < trial.objective[poor]
             proposed[poor[better]], trial[poor[better]] = corrected[better], second[better]
 
             gain = before.objective[rows] - trial.objective
             taken = gain > 0
-            grown = np.where(gain > 0.6 * promised, np.maximum(state.radius[chosen], 2 * length), length)
+            grown = np.where(
+                gain > 0.6 * promised, np.maximum(state.radius[chosen], 2 * length), length
+            )
             shrunk = np.where(taken, 0.5, 0.25) * length
             state.radius[chosen] = np.where(taken & (gain > 0.25 * promised), grown, shrunk)
             state.damping[chosen], state.accepted[chosen] = damping, taken

@@ -73,12 +73,16 @@ class ParticleSwarm(Solver[SwarmState, SwarmOptions]):
         return bool(self.options.alpha and drift <= self.options.alpha and self._has_settled(state))
 
     def trace(self, state: SwarmState) -> dict[str, Labelled]:
-        return {name: Labelled((), np.array(value)) for name, value in self._measures(state).items()}
+        return {
+            name: Labelled((), np.array(value)) for name, value in self._measures(state).items()
+        }
 
     def _verdict(self, state: SwarmState) -> str:
         if not self.finished(state):
             return "not converged"
-        return "not identifiable" if self._measures(state)["d"] > self.options.beta else "identifiable"
+        return (
+            "not identifiable" if self._measures(state)["d"] > self.options.beta else "identifiable"
+        )
 
     def attributes(self, state: SwarmState) -> dict[str, str]:
         return {"swarm_verdict": self._verdict(state)}
@@ -112,7 +116,11 @@ class ParticleSwarm(Solver[SwarmState, SwarmOptions]):
         # The paper's threshold for d is in natural logarithms.
         bests = state.z * np.where(np.array(self.parameters.scales) == "log", np.log(10), 1)
         leader = state.current.objective.argmin()
-        row = [*swarm_measures.quartile_measures(bests), state.current.objective[leader], *bests[leader]]
+        row = [
+            *swarm_measures.quartile_measures(bests),
+            state.current.objective[leader],
+            *bests[leader],
+        ]
         state.recent = np.vstack([state.recent[1:], row])
 
     def _measures(self, state: SwarmState) -> dict[str, float]:
@@ -125,10 +133,17 @@ class LocalParticleSwarm(ParticleSwarm):
     default_iterations = 100
 
     def _visit(self, state: SwarmState, rng: np.random.Generator) -> Asking[Evaluation]:
-        evaluation = (yield from super()._visit(state, rng)) if state.iteration else state.current.copy()
+        evaluation = (
+            (yield from super()._visit(state, rng)) if state.iteration else state.current.copy()
+        )
         everyone, steps = np.arange(len(state.z)), self.options.simplex_steps * len(self.parameters)
         ends, converged = yield from nelder_mead(
-            self.parameters, state.position, evaluation.objective, everyone, self.options.simplex_tolerance, steps
+            self.parameters,
+            state.position,
+            evaluation.objective,
+            everyone,
+            self.options.simplex_tolerance,
+            steps,
         )
         # As in the paper, a search that does not converge moves nothing.
         state.position[converged] = ends[converged]

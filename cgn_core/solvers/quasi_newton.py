@@ -22,7 +22,7 @@ class Descent(Cluster):
     hessian: Floats  # (points, parameters, parameters): the BFGS approximation
     last_step: Floats
     no_gradient: Mask  # (points, parameters): where it could not be computed
-    age: Ints  # iterations since the Hessian was last started afresh
+    age: Ints  # iterations since the Hessian was started afresh; -1 to begin with a given one
     quiet: Ints  # iterations in a row without a gain
     done: Mask
 
@@ -64,7 +64,9 @@ class QuasiNewton:
             values[rows[point], move] = answer.objective
         return values
 
-    def both_sides(self, state: Descent, points: Ints, step: float) -> Asking[tuple[Floats, Floats]]:
+    def both_sides(
+        self, state: Descent, points: Ints, step: float
+    ) -> Asking[tuple[Floats, Floats]]:
         """Changes of objective a step up and a step down each free parameter."""
         moves = step * np.eye(len(self.parameters)) * state.free[points, None]
         values = yield from self.offsets(state, points, np.concatenate([moves, -moves], axis=1))
@@ -84,8 +86,15 @@ class QuasiNewton:
         floor, ceiling = self.parameters.scaled_bounds
         z = state.z[points]
         movable = state.free[points] & ~np.where(gradient > 0, z <= floor, z >= ceiling)
-        hessian = np.where(movable[:, :, None] & movable[:, None, :], state.hessian[points], np.eye(z.shape[1]))
-        direction = -np.einsum("pij,pj->pi", np.linalg.pinv(hessian, 1e-15, hermitian=True), gradient * movable) * movable
+        hessian = np.where(
+            movable[:, :, None] & movable[:, None, :], state.hessian[points], np.eye(z.shape[1])
+        )
+        direction = (
+            -np.einsum(
+                "pij,pj->pi", np.linalg.pinv(hessian, 1e-15, hermitian=True), gradient * movable
+            )
+            * movable
+        )
         direction /= np.maximum(1, abs(direction).max(axis=1, keepdims=True))
         before = state.current.objective[points]
         negligible = self.tolerance * self.problem.objective_scale(before)
@@ -97,30 +106,43 @@ class QuasiNewton:
         # A failed search blames the Hessian first; only a fresh one's failure is the end.
         state.done[points] = (state.quiet[points] >= 3) | (stalled & (state.age[points] == 0))
         state.done[points] |= stalled & (-(direction * gradient).sum(axis=1) <= negligible)
-        state.age[points] = np.where(stalled, 0, state.age[points] + 1)
+        state.age[points] = np.where(stalled, 0, np.maximum(state.age[points], 0) + 1)
 
     @staticmethod
     def _update_hessian(state: Descent, points: Ints, gradient: Floats, curvature: Floats) -> None:
         fresh = state.age[points] == 0
         # The differences give the diagonal for nothing. No first step is longer than half a unit.
         diagonal = np.maximum(curvature, 2 * abs(gradient))
-        diagonal = np.maximum(diagonal, 1e-4 * np.median(diagonal, axis=1, keepdims=True) + 1e-12 * diagonal.max(axis=1, keepdims=True) + 1e-100)
+        diagonal = np.maximum(
+            diagonal,
+            1e-4 * np.median(diagonal, axis=1, keepdims=True)
+            + 1e-12 * diagonal.max(axis=1, keepdims=True)
+            + 1e-100,
+        )
         state.hessian[points[fresh]] = diagonal[fresh, None] * np.eye(gradient.shape[1])
 
-        old = points[~fresh]
-        s, y = state.last_step[old], gradient[~fresh] - state.gradient[old]
+        has_step = state.age[points] > 0
+        old = points[has_step]
+        s, y = state.last_step[old], gradient[has_step] - state.gradient[old]
         pushed = np.einsum("pij,pj->pi", state.hessian[old], s)
         expected, found = (s * pushed).sum(axis=1), (s * y).sum(axis=1)
         with np.errstate(all="ignore"):
             # Powell's damping keeps the matrix positive definite where the objective is concave.
-            share = np.where(found >= 0.2 * expected, 1, 0.8 * expected / (expected - found))[:, None]
+            share = np.where(found >= 0.2 * expected, 1, 0.8 * expected / (expected - found))[
+                :, None
+            ]
             y = share * y + (1 - share) * pushed
-            update = _outer(y) / (s * y).sum(axis=1)[:, None, None] - _outer(pushed) / expected[:, None, None]
+            update = (
+                _outer(y) / (s * y).sum(axis=1)[:, None, None]
+                - _outer(pushed) / expected[:, None, None]
+            )
         sound = np.isfinite(update).all(axis=(1, 2)) & (expected > 0)
         state.hessian[old[sound]] += update[sound]
         state.gradient[points] = gradient
 
-    def _search(self, state: Descent, points: Ints, direction: Floats, floor: Floats) -> Asking[None]:
+    def _search(
+        self, state: Descent, points: Ints, direction: Floats, floor: Floats
+    ) -> Asking[None]:
         """Backtrack by interpolation until the objective falls enough."""
         slope = (direction * state.gradient[points]).sum(axis=1)
         rows, length = np.arange(len(points)), np.ones(len(points))
@@ -129,10 +151,15 @@ class QuasiNewton:
             if not len(rows):
                 return
             chosen = points[rows]
-            proposed = self.parameters.clip(state.z[chosen] + length[rows, None] * direction[rows] * state.units[chosen])
+            proposed = self.parameters.clip(
+                state.z[chosen] + length[rows, None] * direction[rows] * state.units[chosen]
+            )
             trial = yield Request(proposed, chosen)
             step = (proposed - state.z[chosen]) / state.units[chosen]
-            change, expected = trial.objective - state.current.objective[chosen], slope[rows] * length[rows]
+            change, expected = (
+                trial.objective - state.current.objective[chosen],
+                slope[rows] * length[rows],
+            )
             taken = change < 1e-4 * np.minimum((step * state.gradient[chosen]).sum(axis=1), 0)
             state.z[chosen[taken]], state.current[chosen[taken]] = proposed[taken], trial[taken]
             state.last_step[chosen[taken]] = step[taken]

@@ -33,7 +33,12 @@ def solver_type(name: str) -> "type[Solver[Any, Any]]":
 
 
 def make_solver(
-    name: str, problem: "Problem", points: int, options: Mapping[str, Any], source: "Document", key: "Key" = ()
+    name: str,
+    problem: "Problem",
+    points: int,
+    options: Mapping[str, Any],
+    source: "Document",
+    key: "Key" = (),
 ) -> "Solver[Any, Any]":
     """Errors name `key` in `source`, where the solver was asked for."""
     try:

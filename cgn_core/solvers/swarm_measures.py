@@ -5,15 +5,19 @@ import numpy as np
 from cgn_core.arrays import Floats
 
 NAMES = ("d", "rho", "sd_best", "sd_objective", "sd_d", "sd_rho")
+# The paper sets rho to 0 where a range is 0. Below this, correlations are those of rounding errors.
+_NO_SPREAD = 1e-6
 
 
 def quartile_measures(bests: Floats) -> tuple[float, float]:
     """d, the widest interquartile range, and rho, the correlation matrix's inverse condition."""
     lower, upper = np.quantile(bests, [0.25, 0.75], axis=0)
     spread = upper - lower
-    if not spread.all():
+    if spread.min() <= _NO_SPREAD:
         return float(spread.max()), 0.0
-    eigenvalues = np.linalg.eigvalsh(np.atleast_2d(np.corrcoef((bests - lower) / spread, rowvar=False)))
+    eigenvalues = np.linalg.eigvalsh(
+        np.atleast_2d(np.corrcoef((bests - lower) / spread, rowvar=False))
+    )
     return float(spread.max()), float(abs(eigenvalues[0] / eigenvalues[-1]))
 
 

@@ -60,5 +60,7 @@ def _acquire(file: BinaryIO, path: Path) -> bool:
     except OSError as error:
         if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise
-        log.warning("%s: this file system has no locks, so a second writer cannot be refused.", path.parent)
+        log.warning(
+            "%s: this file system has no locks, so a second writer cannot be refused.", path.parent
+        )
     return True

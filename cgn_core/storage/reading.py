@@ -99,7 +99,9 @@ class Study:
             parts[2] = int(parts[2].removeprefix("seed-").removesuffix(".zarr"))
         return self.sel(*parts)
 
-    def sel(self, problem: str | None = None, solver: str | None = None, seed: int | None = None) -> "xr.Dataset":
+    def sel(
+        self, problem: str | None = None, solver: str | None = None, seed: int | None = None
+    ) -> "xr.Dataset":
         """One problem's runs, with `solver` and `seed` as dimensions where they are not given.
 
         Runs that are shorter or absent are padded with NaN.
@@ -124,11 +126,18 @@ class Study:
         def of_solver(label: str) -> "xr.Dataset":
             stores = {run.seed: xr.open_zarr(run.path) for run in chosen if run.solver == label}
             if solver is None or seed is None:  # an index lets clusters of different sizes align
-                stores = {key: ds.assign_coords(point=range(ds.sizes["point"])) for key, ds in stores.items()}
+                stores = {
+                    key: ds.assign_coords(point=range(ds.sizes["point"]))
+                    for key, ds in stores.items()
+                }
             return joined(stores, "seed") if seed is None else stores[seed]
 
         labels = Study(chosen).solvers
-        return joined({label: of_solver(label) for label in labels}, "solver") if solver is None else of_solver(solver)
+        return (
+            joined({label: of_solver(label) for label in labels}, "solver")
+            if solver is None
+            else of_solver(solver)
+        )
 
     def analysis(self, problem: str) -> "xr.Dataset":
         """What `analyse` found for a problem, over all its runs."""
@@ -146,11 +155,13 @@ class Study:
             present = [str(getattr(run, field)) for run in runs]
             runs = tuple(run for run in runs if value is None or getattr(run, field) == value)
             if not runs:
-                raise InputError(f"the study has no such run: {field} {value!r}. {suggest(str(value), present)}")
+                raise InputError(
+                    f"the study has no such run: {field} {value!r}. {suggest(str(value), present)}"
+                )
         return runs
 
 
-def find_runs(directory: Path) -> list[Run]:
+def _find_runs(directory: Path) -> list[Run]:
     """Stores at `<problem>/<solver>/seed-<n>.zarr`, those not yet committed included."""
     runs = [
         Run(path.parts[-3], path.parts[-2], int(match[1]), path)
@@ -160,9 +171,28 @@ def find_runs(directory: Path) -> list[Run]:
     return sorted(runs, key=lambda run: (run.problem, run.solver, run.seed))
 
 
+def runs_at(path: Path) -> list[Run]:
+    """The run whose store this is, or those of the study whose results these are."""
+    metadata = read_metadata(path) if path.is_dir() else None
+    if metadata is None or "solver" not in metadata[".zattrs"]:
+        return _find_runs(path)
+    attributes, parts = metadata[".zattrs"], path.absolute().parts
+    in_study = parts[-3:-2] == (attributes["problem"],) and parts[-1].startswith("seed-")
+    return [
+        Run(
+            attributes["problem"],
+            parts[-2] if in_study else attributes["solver"],
+            attributes["seed"],
+            path,
+        )
+    ]
+
+
 def open_study(directory: str | os.PathLike[str]) -> Study:
     """All runs under `results/<study>`, running ones too. No values are read until they are used."""
-    runs = [run for run in find_runs(Path(directory)) if (run.path / METADATA).exists()]
+    runs = [run for run in _find_runs(Path(directory)) if (run.path / METADATA).exists()]
     if not runs:
-        raise InputError(f"{directory}: no runs here. Expected <problem>/<solver>/seed-<n>.zarr below it.")
+        raise InputError(
+            f"{directory}: no runs here. Expected <problem>/<solver>/seed-<n>.zarr below it."
+        )
     return Study(tuple(runs))

@@ -72,7 +72,9 @@ class Trajectory:
         """Empties the trajectory as it goes, so that a large run is never in memory twice."""
         import xarray as xr
 
-        variables: dict[str, Any] = {name: tuple(entry) for name, entry in (self.fixed | self.final).items()}
+        variables: dict[str, Any] = {
+            name: tuple(entry) for name, entry in (self.fixed | self.final).items()
+        }
         for name, rows in self.rows.items():
             stacked = np.empty((len(rows), *rows[0].shape), rows[0].dtype)
             while rows:

@@ -32,6 +32,10 @@ _SMALLEST_CHUNK, _LARGEST_CHUNK, _CHUNKS = 1_000_000, 128_000_000, 6
 class DifferentRunError(InputError):
     """The store holds a run that this one does not continue."""
 
+    def __init__(self, path: Path, difference: str) -> None:
+        self.difference = f"{path}: {difference}"
+        super().__init__(f"{self.difference}. Choose another path, or remove it.")
+
 
 def read_metadata(path: Path) -> dict[str, Any] | None:
     """None if nothing was committed yet."""
@@ -51,7 +55,9 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
 def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator["StoreWriter"]:
     """`patience` is how long to wait for another writer to go."""
     if path.exists() and not (path / LOCK).exists() and not _is_empty_or_a_store(path):
-        raise InputError(f"{path}: this exists and is not a store of cgn-core. Choose another path.")
+        raise InputError(
+            f"{path}: this exists and is not a store of cgn-core. Choose another path."
+        )
     with _write_errors(path):
         (path / LOCK).parent.mkdir(parents=True, exist_ok=True)
         (path / LOCK).touch()
@@ -60,7 +66,9 @@ def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator[
 
 
 def _is_empty_or_a_store(path: Path) -> bool:
-    return path.is_dir() and (bool(read_metadata(path)) or not any(map(Path.is_file, path.rglob("*"))))
+    return path.is_dir() and (
+        bool(read_metadata(path)) or not any(map(Path.is_file, path.rglob("*")))
+    )
 
 
 @contextmanager
@@ -95,15 +103,17 @@ class StoreWriter:
                 trajectory.dims[name] = tuple(dims)
                 trajectory.rows[name] = self._read_rows(name, metadata[f"{name}/.zarray"])
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            raise DifferentRunError(f"{self.path}: its checkpoint cannot be read ({error}). Choose another path.") from None
+            raise DifferentRunError(self.path, f"its checkpoint cannot be read ({error})") from None
         if self._rows_written > self._iterations + 1:
             raise DifferentRunError(
-                f"{self.path}: it already holds {self._rows_written - 1} iterations, more than the "
-                f"{self._iterations} asked for. Ask for more, or choose another path."
+                self.path,
+                f"it holds {self._rows_written - 1} iterations, more than the {self._iterations} asked for",
             )
         trajectory.attributes["failure_examples"] = progress["failure_examples"]
         # Only the chunk sizes are relied on: a kill may have left the other files ahead of these.
-        self._metadata = {f"{name}/chunks": metadata[f"{name}/.zarray"]["chunks"] for name in progress["dims"]}
+        self._metadata = {
+            f"{name}/chunks": metadata[f"{name}/.zarray"]["chunks"] for name in progress["dims"]
+        }
         return state
 
     def is_current(self, trajectory: Trajectory) -> bool:
@@ -122,9 +132,13 @@ class StoreWriter:
                 if name in trajectory.final or not self._rows_written:
                     self._write_chunk(name, 0, values, durable)
             for name, rows in trajectory.rows.items():
-                chunks = self._metadata.setdefault(f"{name}/chunks", [self._rows_per_chunk(rows[0]), *rows[0].shape])
+                chunks = self._metadata.setdefault(
+                    f"{name}/chunks", [self._rows_per_chunk(rows[0]), *rows[0].shape]
+                )
                 dims = ("iteration", *trajectory.dims[name])
-                entries |= _array_entries(name, dims, (len(rows), *rows[0].shape), chunks, rows[0].dtype)
+                entries |= _array_entries(
+                    name, dims, (len(rows), *rows[0].shape), chunks, rows[0].dtype
+                )
                 self._write_rows(name, rows, chunks, durable)
             progress = {
                 "rows": len(trajectory),
@@ -144,11 +158,27 @@ class StoreWriter:
         self._rows_written = len(trajectory)
 
     def _refuse_another_run(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-        labels = {"fingerprint": "model or data", "first_cluster": "first cluster", "predictions": "choice of predictions"}
-        for key in ("fingerprint", "solver", "solver_options", "seed", "points", "first_cluster", "predictions"):
+        labels = {
+            "fingerprint": "model or data",
+            "first_cluster": "first cluster",
+            "predictions": "choice of predictions",
+        }
+        for key in (
+            "fingerprint",
+            "solver",
+            "solver_options",
+            "seed",
+            "points",
+            "first_cluster",
+            "predictions",
+        ):
             if stored.get(key) != wanted[key]:
-                what = f"another {labels[key]}" if key in labels else f"{key} {stored.get(key)}, not {wanted[key]}"
-                raise DifferentRunError(f"{self.path}: it holds a run with {what}. Choose another path, or remove it.")
+                what = (
+                    f"another {labels[key]}"
+                    if key in labels
+                    else f"{key} {stored.get(key)}, not {wanted[key]}"
+                )
+                raise DifferentRunError(self.path, f"it holds a run with {what}")
 
     def _rows_per_chunk(self, row: Array) -> int:
         """Few files, because cluster file systems count them; but a chunk is rewritten whole."""
@@ -184,7 +214,9 @@ class StoreWriter:
             file.write(content)
 
 
-def _array_entries(name: str, dims: tuple[str, ...], shape: Any, chunks: Any, dtype: np.dtype[Any]) -> dict[str, Any]:
+def _array_entries(
+    name: str, dims: tuple[str, ...], shape: Any, chunks: Any, dtype: np.dtype[Any]
+) -> dict[str, Any]:
     return {
         f"{name}/.zattrs": {"_ARRAY_DIMENSIONS": list(dims)},
         f"{name}/.zarray": {

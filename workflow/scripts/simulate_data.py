@@ -1,6 +1,6 @@
 """Write the simulated data files of config/problems again, at each problem's start values.
 
-    python workflow/scripts/simulate_data.py [DIRECTORY]
+python workflow/scripts/simulate_data.py [DIRECTORY]
 """
 
 import sys
@@ -44,14 +44,18 @@ def michaelis_menten(_: Rng) -> Rows:
 
 def emax(rng: Rng) -> Rows:
     rows = []
-    for subject, visits in enumerate(rng.permutation(np.repeat([6, 5, 4, 3, 2], [261, 18, 19, 15, 13]))):
+    for subject, visits in enumerate(
+        rng.permutation(np.repeat([6, 5, 4, 3, 2], [261, 18, 19, 15, 13]))
+    ):
         covariates = {
             "AGE": rng.integers(20, 71),
             "SEX": rng.integers(1, 3),
             "FEV1": round(rng.uniform(50, 90), 1),
             "DOSE": (0, 10, 40, 400)[subject % 4],
         }
-        rows += [{"ID": subject + 1, "VISIT": v, **covariates, "DV": 1} for v in range(2, 2 + visits)]
+        rows += [
+            {"ID": subject + 1, "VISIT": v, **covariates, "DV": 1} for v in range(2, 2 + visits)
+        ]
     return rows
 
 
@@ -64,7 +68,11 @@ def fraction(rng: Rng) -> Rows:
 # name -> design, the noise's sd on the error's scale (unless the problem has its own), seed
 DESIGNS: dict[str, tuple[Callable[[Rng], Rows], float, int]] = {
     "ratio": (lambda _: arm(1, {}, range(1, 6)), 0.1, 0),
-    "pbpk_single_dose": (lambda _: arm(1, {"intestine": 100000}, (2, 3, 4, 6, 8, 12, 24, 36, 48, 72)), np.log10(1.1), 0),
+    "pbpk_single_dose": (
+        lambda _: arm(1, {"intestine": 100000}, (2, 3, 4, 6, 8, 12, 24, 36, 48, 72)),
+        np.log10(1.1),
+        0,
+    ),
     "pbpk_iv_oral": (iv_oral, np.log10(1.1), 0),
     "pbpk_interaction": (interaction, np.log10(1.1), 0),
     "mm_identifiable": (michaelis_menten, 0, 0),
@@ -80,10 +88,17 @@ def simulate(problem: cgn.Problem, noise: float, rng: Rng) -> np.ndarray:
         prediction, sd = problem.model.draw_individuals(problem.nominal, rng)
     else:
         simulation = problem.simulate(problem.nominal[None], tolerance=1e-13)
-        prediction, sd = simulation.prediction[0], noise if simulation.sd is None else simulation.sd[0]
+        prediction, sd = (
+            simulation.prediction[0],
+            noise if simulation.sd is None else simulation.sd[0],
+        )
     errors = sd * rng.standard_normal(len(prediction))
     kind = problem.noise.error[0]
-    return prediction + errors if kind == "additive" else prediction * (np.e if kind == "log" else 10) ** errors
+    return (
+        prediction + errors
+        if kind == "additive"
+        else prediction * (np.e if kind == "log" else 10) ** errors
+    )
 
 
 def main(directory: Path) -> None:

@@ -1,0 +1,1 @@
+"""From runs to answers: verdicts, limits, modes, combinations, predictions and comparisons."""

@@ -1,0 +1,68 @@
+"""Bootstrap refits, all replicates advanced as one cluster."""
+
+import numpy as np
+
+from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.analysis.profiling import Profiling
+from cgn_core.analysis.refining import Aim
+from cgn_core.arrays import Floats
+from cgn_core.problems.noise import Resample
+from cgn_core.problems.problem import Problem
+
+_FEWEST_SUBJECTS = 8  # to resample whole subjects rather than observations
+
+
+def objection(problem: Problem, options: AnalysisOptions) -> str | None:
+    if problem.model.has_own_likelihood:
+        return "it is not available for population problems"
+    if options.resample == "residual" and problem.observations.censored.any():
+        return "censored values have no residuals; use `resample: case`"
+    if len(problem.observations) <= len(problem.parameters):
+        return "it needs more observations than parameters"
+    return None
+
+
+def residual_resample(
+    problem: Problem, x: Floats, count: int, rng: np.random.Generator
+) -> Resample:
+    """New data are the best fit plus its own residuals, drawn within each output."""
+    noise, simulation = problem.noise, problem.simulate(x[None])
+    misfit = noise.on_error_scale(simulation.prediction[0]) - noise.target
+    sd = np.ones_like(misfit) if simulation.sd is None else simulation.sd[0]
+    # Fitting shrinks residuals, by the degrees of freedom that it uses.
+    errors = -misfit / sd * np.sqrt(len(misfit) / (len(misfit) - len(x)))
+    drawn = np.empty((count, len(misfit)))
+    for output in np.unique(problem.observations.output):
+        columns = np.flatnonzero(problem.observations.output == output)
+        drawn[:, columns] = rng.choice(
+            errors[columns] - errors[columns].mean(), (count, len(columns))
+        )
+    return Resample(misfit + drawn * sd, np.ones_like(drawn))
+
+
+def case_resample(problem: Problem, count: int, rng: np.random.Generator) -> Resample:
+    _, case = np.unique(problem.observations.subject, return_inverse=True)
+    if case.max() + 1 < _FEWEST_SUBJECTS:
+        case = np.arange(len(case))
+    cases = case.max() + 1
+    counts = rng.multinomial(cases, np.full(cases, 1 / cases), count)[:, case].astype(float)
+    return Resample(np.zeros_like(counts), counts)
+
+
+def bootstrap(profiling: Profiling, starts: Floats, options: AnalysisOptions) -> Floats:
+    """(replicates, parameters) on the natural scale. Each starts from a random one of `starts`."""
+    problem, rng = profiling.refiner.problem, np.random.default_rng([options.seed, 1])
+    problem.check_size(options.bootstrap)
+    if options.resample == "residual":
+        data = residual_resample(
+            problem, problem.parameters.to_natural(profiling.best), options.bootstrap, rng
+        )
+    else:
+        data = case_resample(problem, options.bootstrap, rng)
+    aim = Aim(1e-4 * (profiling.levels.threshold - profiling.levels.best))
+    ends = profiling.refiner.refine(
+        starts[rng.integers(len(starts), size=options.bootstrap)],
+        aim,
+        resample=lambda owners: Resample(data.shift[owners], data.counts[owners]),
+    )
+    return problem.parameters.to_natural(ends.z)

@@ -1,0 +1,99 @@
+"""The answer in a sentence, and the reasons to be careful with it."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from cgn_core.analysis.pooling import Points
+from cgn_core.analysis.profiling import Profiling
+from cgn_core.analysis.refining import ROUGH_STEP
+from cgn_core.arrays import Floats, Mask
+from cgn_core.problems.parameters import Parameters
+
+_DISAGREEMENT = 0.3  # in shrinkage
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    words = list(dict.fromkeys(map(str, names)))
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def summary(result: xr.Dataset) -> str:
+    def having(*verdicts: str) -> list[str]:
+        return list(result["parameter"].values[np.isin(result["verdict"].values, verdicts)])
+
+    fixed, total = having("identifiable"), result.sizes["parameter"]
+    if len(fixed) == total:
+        return "The data determine every parameter."
+    parts = [
+        f"The data determine {len(fixed)} of {total} parameters: {listed(fixed)}."
+        if fixed
+        else "The data determine no parameter on its own."
+    ]
+    for names, one, several in (
+        (having("multimodal"), "has separate values that fit", "have separate values that fit"),
+        (
+            having("bounded_below", "bounded_above"),
+            "is limited on one side only",
+            "are limited on one side only",
+        ),
+        (having("unidentifiable"), "has no limit on either side", "have no limit on either side"),
+    ):
+        if names:
+            parts.append(f"{listed(names)} {one if len(names) == 1 else several}.")
+    if result.sizes["combination"]:
+        parts.append(f"They do limit {listed(result['combination'].values)}.")
+    return " ".join(parts)
+
+
+def _at_bound(parameters: Parameters, z: Floats) -> Mask:
+    """Only bounds that the user set count, not the ends of a scale."""
+    gap = abs(z[:, None] - parameters.to_scaled(parameters.bounds))
+    return (gap < 1e-3 * parameters.width).any(axis=1)
+
+
+def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> Iterator[str]:
+    parameters, levels = profiling.refiner.problem.parameters, profiling.levels
+    names, solvers = np.array(parameters.names), result["run_solver"].values
+    runs = np.array(
+        [
+            f"{solver} seed {seed}"
+            for solver, seed in zip(solvers, result["run_seed"].values, strict=True)
+        ]
+    )
+    stored = float(result["run_best"].min())
+    if stored - levels.best > 0.01 * (levels.threshold - levels.best):
+        yield f"Profiling found a better fit than any run: {levels.best:.6g} against {stored:.6g}. All results here use it."
+    if (late := ~result["run_converged"].values).any():
+        yield f"Not converged at the last iteration: {listed(runs[late])}. More iterations may find more solutions."
+    if (piled := _at_bound(parameters, accepted.z).mean(axis=0) > 0.2).any():
+        yield f"The best fits pile up at a bound of {listed(names[piled])}. The bound, not the data, holds them there."
+    for solver in dict.fromkeys(solvers):
+        own = result["run_shrinkage"].values[solvers == solver].clip(0, 1)
+        own = own[~np.isnan(own).any(axis=1)]
+        if len(own) > 1 and (differs := np.ptp(own, axis=0) > _DISAGREEMENT).any():
+            yield f"The seeds of {solver} disagree on the shrinkage of {listed(names[differs])}. More points would steady it; the verdicts do not rest on it."
+
+
+def about_profiles(profiling: Profiling) -> Iterator[str]:
+    parameters = profiling.refiner.problem.parameters
+    names = np.array(parameters.names)
+    if not profiling.complete:
+        yield "Some profiles did not settle. An end that could not be confirmed is reported as open."
+    if profiling.refiner.difference_step >= ROUGH_STEP:
+        yield "The model is not smooth, so profiles are hard to optimise and limits may be too narrow."
+    if failing := [names[p.index] for p in profiling.profiles if p.ends_in_failure()]:
+        yield f"The model fails, or a constraint is broken, next to values of {listed(failing)} that still fit. Such an end is reported as open."
+    held = {
+        names[profile.index]: names[
+            _at_bound(parameters, np.array(points)).any(axis=0) & (names != names[profile.index])
+        ]
+        for profile in profiling.profiles
+        if (points := profile.limiting_points())
+    }
+    if held := {name: others for name, others in held.items() if len(others)}:
+        bounded = [other for others in held.values() for other in others]
+        yield f"At a limit of {listed(held)}, another parameter is at its bound ({listed(bounded)}). Wider bounds may widen or open that limit."

@@ -1,0 +1,80 @@
+"""The points of several runs together, read one run at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from cgn_core.arrays import Floats, Ints
+from cgn_core.problems.parameters import transform
+
+_NUMBERS_KEPT = 2_000_000  # of the earlier iterations
+
+
+class Points(NamedTuple):
+    z: Floats  # (points, parameters) on the solver's scale
+    objective: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence["Points"]) -> "Points":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def take(self, rows: object) -> "Points":
+        return Points(self.z[rows], self.objective[rows])  # type: ignore[call-overload]
+
+    def within(self, limit: float) -> "Points":
+        return self.take(self.objective <= limit)
+
+
+def scaled(run: xr.Dataset, x: Floats) -> Floats:
+    return transform(x, tuple(map(str, run["scale"].values)), to_natural=False)
+
+
+def cluster_at(run: xr.Dataset, iteration: int) -> Points:
+    objective = run["objective"][iteration].values
+    return Points(
+        scaled(run, run["x"][iteration].values), np.where(np.isnan(objective), np.inf, objective)
+    )
+
+
+@dataclass(frozen=True)
+class Pool:
+    first: Points
+    final: Points
+    run: Ints  # of each final point
+    visited: Points  # an even sample of all iterations
+
+    @classmethod
+    def of(cls, runs: Sequence[xr.Dataset]) -> "Pool":
+        firsts, finals, visited = [], [], []
+        for run in runs:
+            firsts.append(cluster_at(run, 0))
+            finals.append(cluster_at(run, -1))
+            affordable = _NUMBERS_KEPT // (len(runs) * finals[-1].z.size)
+            # Most of the ground is covered early on.
+            sample = np.geomspace(1, run.sizes["iteration"], min(affordable, 40)).astype(int) - 1
+            if len(sample):
+                part = run[["x", "objective"]].isel(iteration=np.unique(sample))
+                z = scaled(run, part["x"].values).reshape(-1, run.sizes["parameter"])
+                visited.append(Points(z, part["objective"].values.ravel()))
+        owner = np.repeat(np.arange(len(runs)), [len(final.z) for final in finals])
+        everything = Points.join([*visited, *finals])
+        return cls(
+            Points.join(firsts),
+            Points.join(finals),
+            owner,
+            everything.take(np.isfinite(everything.objective)),
+        )
+
+
+def spread_out(z: Floats, count: int, width: Floats) -> Ints:
+    """Rows that are far from one another, beginning with the first."""
+    # Squashed, so that points far along a flat direction do not take every place.
+    position = np.arcsinh((z - np.median(z, axis=0)) / width) if len(z) else z
+    chosen, distance = [], np.full(len(z), np.inf)
+    while len(chosen) < min(count, len(z)) and distance.max() > 1e-10:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.square(position - position[chosen[-1]]).sum(axis=1))
+    return np.array(chosen, np.int64)

@@ -1,0 +1,274 @@
+"""One parameter's profile: the nodes known so far, where to look next, and what they show.
+
+An accepted node is proof, since its point fits. A rejected node may only be a poor optimisation, so
+none ends an interval until it has been tried from its accepted neighbour, close by, and from others.
+"""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cgn_core.analysis.pooling import Points
+from cgn_core.arrays import Floats
+from cgn_core.problems.parameters import Parameters
+
+_SCAN_NODES = 5  # beyond each end of the accepted values
+
+
+@dataclass(eq=False)
+class Node:
+    value: float
+    z: Floats
+    objective: float
+    tried_from: set[float] = field(default_factory=set)  # neighbours' values
+    challenged: bool = False
+    released: bool = False
+
+
+class Task(NamedTuple):
+    """Optimise with one parameter pinned, from the best of some starts."""
+
+    index: int
+    value: float
+    starts: list[Floats]
+
+
+class Interval(NamedTuple):
+    """On the solver's scale; an open end is infinite."""
+
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Levels:
+    best: float
+    threshold: float
+
+    def height(self, objective: float) -> float:
+        """0 at the best and 1 at the threshold; straight where the profile is a parabola."""
+        return math.sqrt(max(objective - self.best, 0) / (self.threshold - self.best))
+
+
+class Profile:
+    def __init__(self, parameters: Parameters, index: int, distance: float) -> None:
+        self.index, self._distance = index, distance
+        self._linear = parameters.scales[index] == "linear"
+        self._range, self._bounds = (
+            parameters.scaled_range[:, index],
+            parameters.scaled_bounds[:, index],
+        )
+        # A decade, or what stands for one.
+        self._unit = {"log": 1.0, "linear": parameters.width[index] / 2}.get(
+            parameters.scales[index], math.log(10)
+        )
+        self._nodes: dict[float, Node] = {}
+        self._scanned: set[int] = set()
+        self.window = (-math.inf, math.inf)
+        self.levels = Levels(0, 1)
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [self._nodes[value] for value in sorted(self._nodes)]
+
+    def add(self, z: Floats, objective: float) -> None:
+        value = float(z[self.index])
+        node = self._nodes.setdefault(value, Node(value, z, objective))
+        if objective < node.objective:
+            node.z, node.objective = z, objective
+
+    def aim(self, best_z: Floats, levels: Levels) -> None:
+        """Set the levels, and the window: how far to go before calling a side open."""
+        self.levels = levels
+        self.add(best_z, levels.best)
+        low, high = min(self._range[0], best_z[self.index]), max(self._range[1], best_z[self.index])
+        reach = self._unit * self._distance
+        if self._linear:
+            reach = 10**self._distance * max(self._unit, abs(self._range).max())
+        self.window = (max(low - reach, self._bounds[0]), min(high + reach, self._bounds[1]))
+
+    def accepts(self, node: Node) -> bool:
+        return node.objective <= self.levels.threshold
+
+    def adopt(self, accepted: Points) -> list[Task]:
+        """Make nodes of the outermost accepted points in each stretch not yet known to fit."""
+        nodes, values = self.nodes, accepted.z[:, self.index]
+        fits = np.array([False, *map(self.accepts, nodes), False])
+        known = np.array([node.value for node in nodes])
+        gap = np.searchsorted(known, values)
+        news = ~(fits[gap] & fits[gap + 1]) & (values != known[gap.clip(max=len(nodes) - 1)])
+        if fits[1] and known[0] <= self.window[0]:
+            news &= gap > 0
+        if fits[-2] and known[-1] >= self.window[1]:
+            news &= gap < len(nodes)
+        tasks = []
+        for position in np.unique(gap[news]):
+            rows = np.flatnonzero(news & (gap == position))
+            for row in sorted({rows[values[rows].argmin()], rows[values[rows].argmax()]}):
+                self.add(accepted.z[row], accepted.objective[row])
+                tasks.append(Task(self.index, values[row], [accepted.z[row]]))
+        return tasks
+
+    def explore(self) -> list[Task]:
+        """Go on outward, close in on crossings, and look into long gaps between accepted nodes."""
+        nodes, tasks = self.nodes, []
+        for side, ordered in ((0, nodes), (1, nodes[::-1])):
+            if self.accepts(ordered[0]) and not self._at_edge(ordered[0], side):
+                tasks.append(self._extension(ordered, side))
+        for inner, outer, behind in self._crossings():
+            tasks += self._close_in(inner, outer, behind)
+        fitting = np.clip([node.value for node in nodes if self.accepts(node)], *self.window)
+        closed = not self.accepts(nodes[0]) and not self.accepts(nodes[-1])
+        longest = np.ptp(fitting) / 8 if closed else max(np.ptp(fitting) / 4, 1.5 * self._unit)
+        for left, right in pairwise(nodes):
+            ends = np.clip([left.value, right.value], *self.window)
+            if self.accepts(left) and self.accepts(right) and np.ptp(ends) > longest:
+                tasks.append(self._between(left, right, float(ends.mean())))
+        return tasks
+
+    def challenge(self, others: list[Floats], visited: Points) -> list[Task]:
+        """Once `explore` has nothing left: try each crossing from elsewhere, and scan beyond."""
+        tasks = []
+        for _, outer, _ in self._crossings():
+            if not outer.challenged:
+                outer.challenged = True
+                starts = [*others, *self._best_visited(visited, outer.value)]
+                tasks += [Task(self.index, outer.value, [start]) for start in starts]
+        fitting = [node for node in self.nodes if self.accepts(node)]
+        for side, end in ((0, fitting[0]), (1, fitting[-1])):
+            room = self.window[side] - end.value
+            if side not in self._scanned and not self._at_edge(end, side):
+                self._scanned.add(side)
+                for offset in np.geomspace(
+                    min(0.3 * self._unit, abs(room) / 4), abs(room), _SCAN_NODES
+                ):
+                    value = float(np.clip(end.value + math.copysign(offset, room), *self.window))
+                    tasks.append(
+                        Task(self.index, value, [end.z, *self._best_visited(visited, value)])
+                    )
+        return tasks
+
+    def dips(self) -> list[Floats]:
+        """Rejected nodes lower than their neighbours, each once: another mode may lie near."""
+        nodes, found = self.nodes, []
+        heights = [math.inf, *(node.objective for node in nodes), math.inf]
+        for before, node, after in zip(heights, nodes, heights[2:], strict=False):
+            if not self.accepts(node) and not node.released and node.objective < min(before, after):
+                node.released = True
+                found.append(node.z)
+        return found
+
+    def intervals(self) -> list[Interval]:
+        """Where the profile is below the threshold.
+
+        An outer end is open unless the objective was seen to rise through the threshold there: a
+        bound, the window's edge, a failing model or an unfinished search are no evidence.
+        """
+        nodes = self.nodes
+        crossings = {
+            (inner.value, outer.value > inner.value): (inner, outer)
+            for inner, outer, _ in self._crossings()
+        }
+        fitting = [node for node in nodes if self.accepts(node)]
+        ends = []
+        for node in fitting:
+            for upward, outermost in ((False, fitting[0]), (True, fitting[-1])):
+                pair = crossings.get((node.value, upward))
+                sound = pair is not None and math.isfinite(pair[1].objective) and pair[1].challenged
+                if node is outermost and not sound:
+                    ends.append(math.inf if upward else -math.inf)
+                elif pair:
+                    ends.append(self._crossing(*pair))
+        return [Interval(*pair) for pair in zip(ends[::2], ends[1::2], strict=True)]
+
+    def limiting_points(self) -> list[Floats]:
+        """The accepted points just inside the outer limits."""
+        fitting, found = [node for node in self.nodes if self.accepts(node)], self.intervals()
+        return [
+            node.z
+            for node, end in ((fitting[0], found[0].lower), (fitting[-1], found[-1].upper))
+            if math.isfinite(end)
+        ]
+
+    def ends_in_failure(self) -> bool:
+        return any(math.isinf(outer.objective) for _, outer, _ in self._crossings())
+
+    def _at_edge(self, node: Node, side: int) -> bool:
+        return node.value >= self.window[1] if side else node.value <= self.window[0]
+
+    def _crossings(self) -> list[tuple[Node, Node, Node | None]]:
+        """(accepted, rejected, the accepted one's other neighbour) for each pair of neighbours."""
+        found = []
+        for ordered in (self.nodes, self.nodes[::-1]):
+            for behind, inner, outer in zip([None, *ordered], ordered, ordered[1:], strict=False):
+                if self.accepts(inner) and not self.accepts(outer):
+                    found.append((inner, outer, behind))
+        return found
+
+    def _crossing(self, inner: Node, outer: Node) -> float:
+        low, high = self.levels.height(inner.objective), self.levels.height(outer.objective)
+        share = (1 - low) / (high - low) if low < high < math.inf else 0.5
+        return inner.value + share * (outer.value - inner.value)
+
+    def _extension(self, ordered: list[Node], side: int) -> Task:
+        end, behind = ordered[0], next((node for node in ordered[1:] if self.accepts(node)), None)
+        stride = 0.0
+        if behind is not None:
+            stride = abs(
+                end.value - next(node.value for node in ordered[:4][::-1] if self.accepts(node))
+            )
+        outside = max(self._range[0] - end.value, end.value - self._range[1])
+        step = max(
+            0.2 * self._unit,
+            min(2 * stride, max(self._unit, outside * (2 if self._linear else 0.5))),
+        )
+        value = float(np.clip(end.value + (step if side else -step), *self.window))
+        return Task(self.index, value, [end.z, *self._along(behind, end, value)])
+
+    def _close_in(self, inner: Node, outer: Node, behind: Node | None) -> list[Task]:
+        tasks, gap = [], outer.value - inner.value
+        if inner.value not in outer.tried_from:
+            outer.tried_from.add(inner.value)
+            tasks.append(
+                Task(self.index, outer.value, [inner.z, *self._along(behind, inner, outer.value)])
+            )
+        fitting = [node.value for node in self.nodes if self.accepts(node)]
+        size = abs(inner.value) if self._linear else self._unit / math.log(10)
+        extent = max(fitting) - min(fitting)
+        precision = max(
+            min(0.03 * extent, max(0.01 * size, 1e-3 * extent)), 1e-9 * size, 1e-12 * self._unit
+        )
+        if math.isinf(outer.objective):
+            precision = max(precision, min(0.1 * extent, 0.02 * self._unit))
+        if abs(gap) <= precision:
+            return tasks
+        guess = (self._crossing(inner, outer) - inner.value) / gap
+        margin = max(0.45 * precision / abs(gap), 0.15 * min(guess, 1 - guess))
+        # A guess that hugs one end may be creeping, so the middle is tried as well.
+        shares = [guess - margin, guess + margin, *[0.5] * (abs(guess - 0.5) > 0.3)]
+        for share in [share for share in shares if 0 < share < 1] or [0.5]:
+            task = self._between(inner, outer, inner.value + share * gap)
+            tasks.append(task._replace(starts=task.starts + self._along(behind, inner, task.value)))
+        return tasks
+
+    def _between(self, first: Node, second: Node, value: float) -> Task:
+        nearer = min(
+            first, second, key=lambda node: (not self.accepts(node), abs(node.value - value))
+        )
+        return Task(self.index, value, [nearer.z, *self._along(first, second, value)])
+
+    @staticmethod
+    def _along(first: Node | None, second: Node, value: float) -> list[Floats]:
+        if first is None:
+            return []
+        return [
+            first.z + (second.z - first.z) * (value - first.value) / (second.value - first.value)
+        ]
+
+    def _best_visited(self, visited: Points, value: float) -> list[Floats]:
+        """The free approximation: the best point that the runs visited near this value."""
+        near = np.flatnonzero(abs(visited.z[:, self.index] - value) < 0.15 * self._unit)
+        return [visited.z[near[visited.objective[near].argmin()]]] if len(near) else []

@@ -1,0 +1,112 @@
+"""All profiles refined together, a round at a time, each round one batch of optimisations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cgn_core.analysis.pooling import Points, spread_out
+from cgn_core.analysis.profile import Levels, Profile, Task
+from cgn_core.analysis.refining import Aim, Refiner
+from cgn_core.analysis.thresholds import Threshold
+from cgn_core.arrays import Floats
+
+_MOST_ROUNDS = 120
+_CHALLENGERS = 3
+
+
+@dataclass
+class Profiling:
+    refiner: Refiner
+    threshold: Threshold
+    optimised: Points  # every optimisation's end point
+    visited: Points
+    distance: float
+    profiles: list[Profile] = field(default_factory=list)
+    complete: bool = False
+
+    @property
+    def best(self) -> Floats:
+        return self.optimised.z[self.optimised.objective.argmin()]
+
+    @property
+    def levels(self) -> Levels:
+        best = float(self.optimised.objective.min())
+        return Levels(best, self.threshold(best))
+
+    def accepted(self) -> Points:
+        limit = self.levels.threshold
+        return Points.join([self.optimised.within(limit), self.visited.within(limit)])
+
+    def polish(self, z: Floats, negligible: float = 1e-4) -> None:
+        """Optimise with nothing pinned. `negligible` is a share of the threshold's margin."""
+        levels = self.levels
+        aim = Aim(
+            negligible * (levels.threshold - levels.best),
+            threshold=levels.threshold,
+            iterations=150,
+        )
+        self._keep(self.refiner.refine(z, aim))
+
+    def run(self, indices: Sequence[int]) -> None:
+        self.profiles = [
+            Profile(self.refiner.problem.parameters, i, self.distance) for i in indices
+        ]
+        # Smaller gains move no limit, and chasing each one along an asymptote would never end.
+        anchor = self.levels
+        anchor_z = self.best
+        for _ in range(_MOST_ROUNDS):
+            if anchor.best - self.levels.best > 1e-3 * (anchor.threshold - anchor.best):
+                self.polish(self.best[None], 1e-6)
+                anchor, anchor_z = self.levels, self.best
+            tasks, dips = self._plan(anchor_z, anchor)
+            if not tasks and not dips:
+                self.complete = True
+                return
+            if dips:
+                self.polish(np.array(dips), 1e-3)
+            if tasks:
+                self._perform(tasks, anchor)
+
+    def _plan(self, best_z: Floats, levels: Levels) -> tuple[list[Task], list[Floats]]:
+        accepted, tasks, dips = self.accepted(), [], []
+        accepted = accepted.within(levels.threshold)
+        width = self.refiner.problem.parameters.width
+        others = list(accepted.z[spread_out(accepted.z, _CHALLENGERS, width)])
+        for profile in self.profiles:
+            profile.aim(best_z, levels)
+            own = profile.adopt(accepted) + profile.explore() or profile.challenge(
+                others, self.visited
+            )
+            tasks += own
+            dips += [] if own else profile.dips()
+        return tasks, dips
+
+    def _perform(self, tasks: list[Task], levels: Levels) -> None:
+        parameters = self.refiner.problem.parameters
+        owner = np.repeat(np.arange(len(tasks)), [len(task.starts) for task in tasks])
+        pinned = np.array([task.index for task in tasks])
+        starts = parameters.clip(np.array([start for task in tasks for start in task.starts]))
+        starts[np.arange(len(owner)), pinned[owner]] = np.array([task.value for task in tasks])[
+            owner
+        ]
+        ranked = np.lexsort((self.refiner.evaluate(starts).objective, owner))
+        chosen = starts[ranked[np.searchsorted(owner, np.arange(len(tasks)))]]
+        margin = levels.threshold - levels.best
+        aim = Aim(3e-4 * margin, levels.best + 0.01 * margin, levels.threshold)
+        ends = self.refiner.refine(chosen, aim, free=np.arange(len(parameters)) != pinned[:, None])
+        profiles = {profile.index: profile for profile in self.profiles}
+        for task, z, objective in zip(tasks, *ends, strict=True):
+            profiles[task.index].add(z, float(objective))
+        self._keep(ends)
+
+    def _keep(self, points: Points) -> None:
+        self.optimised = Points.join([self.optimised, points.take(np.isfinite(points.objective))])
+
+
+def verdict_of(profile: Profile) -> str:
+    intervals = profile.intervals()
+    has_lower, has_upper = np.isfinite([intervals[0].lower, intervals[-1].upper])
+    if has_lower and has_upper:
+        return "identifiable" if len(intervals) == 1 else "multimodal"
+    return "bounded_below" if has_lower else "bounded_above" if has_upper else "unidentifiable"

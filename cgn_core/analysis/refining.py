@@ -1,0 +1,154 @@
+"""Many local optimisations as one cluster, with some parameters pinned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cgn_core.analysis.pooling import Points
+from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.execution.evaluators import Evaluator
+from cgn_core.problems.noise import Resample
+from cgn_core.problems.problem import Evaluation, Problem
+from cgn_core.solvers.differences import forward_slopes
+from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions
+from cgn_core.solvers.protocol import Asking, Request
+from cgn_core.solvers.quasi_newton import QuasiNewton
+
+ROUGH_STEP = 3e-2
+
+
+@dataclass(frozen=True)
+class Aim:
+    """When an optimisation may stop."""
+
+    negligible: float  # a gain that changes no conclusion
+    low_enough: float = -np.inf
+    threshold: float = np.inf  # far above it, a slow descent is given up
+    iterations: int = 60
+
+
+@dataclass
+class Refiner:
+    """`problem` gives the coordinates; `to_model` maps them to those of the evaluator's problem."""
+
+    problem: Problem
+    evaluator: Evaluator
+    difference_step: float = 1e-6
+    hessian: Floats | None = None  # a good first guess for BFGS, on the solver's scale
+    to_model: Callable[[Floats], Floats] | None = None
+
+    def evaluate(self, z: Floats, resample: Callable[[Ints], Resample] | None = None) -> Evaluation:
+        def ask() -> Asking[Evaluation]:
+            return (yield Request(z, np.arange(len(z))))
+
+        return self._answer(ask(), resample)
+
+    def calibrate(self, z: Floats) -> None:
+        """Look at the model around a good point, to choose how to differentiate it."""
+        if self.problem.model.has_own_likelihood:
+            self.hessian = self._positive_hessian(z[None])
+            return
+        current, everything = self.evaluate(z[None]), np.ones((1, len(z)), bool)
+
+        def slopes(step: float) -> Floats:
+            asking = forward_slopes(
+                self.problem.parameters,
+                z[None],
+                current.features,
+                everything,
+                np.zeros(1, int),
+                step,
+            )
+            return (
+                self._answer(asking)[0]
+                * current.weights[0, :, None]
+                * self.problem.parameters.width
+            )
+
+        # Too small a step sees only noise, or nothing of a rounded output; profiles would then
+        # rise too fast and call everything identifiable.
+        for self.difference_step in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
+            near, far = slopes(self.difference_step), slopes(3.1 * self.difference_step)
+            if np.linalg.norm(near - far) < max(1e-3, 10 * self.difference_step) * np.linalg.norm(
+                far
+            ):
+                return
+        self.difference_step = ROUGH_STEP
+
+    def refine(
+        self,
+        z: Floats,
+        aim: Aim,
+        free: Mask | None = None,
+        resample: Callable[[Ints], Resample] | None = None,
+    ) -> Points:
+        method, state = self._begin(z.copy(), self.evaluate(z, resample))
+        if free is not None:
+            state.free[:] = free
+        state.done |= ~state.free.any(axis=1) | (state.current.objective <= aim.low_enough)
+        slow, last_gain = np.zeros(len(z), int), np.zeros(len(z))
+        for _ in range(aim.iterations):
+            points = np.flatnonzero(~state.done)
+            if not len(points):
+                break
+            before = state.current.objective[points]
+            self._answer(method.advance(state, points), resample)
+            after = state.current.objective[points]
+            gain = before - after
+            crawling = (gain < np.maximum(aim.negligible, 0.01 * (after - aim.threshold))) & (
+                gain <= 1.5 * last_gain[points]
+            )
+            slow[points], last_gain[points] = np.where(crawling, slow[points] + 1, 0), gain
+            state.done[points] |= (slow[points] >= 2) | (after <= aim.low_enough)
+        return Points(state.z, state.current.objective)
+
+    def _begin(self, z: Floats, current: Evaluation) -> tuple[Any, Any]:
+        if not self.problem.model.has_own_likelihood:
+            solver = LevenbergMarquardt(
+                self.problem, LmOptions(difference_step=self.difference_step, tolerance=1e-10)
+            )
+            state = solver.start(z, current)
+            # Far out on a linear scale, a width of the range is a tiny step.
+            linear = np.array(self.problem.parameters.scales) == "linear"
+            state.radius *= np.maximum(
+                1, (linear * abs(z) / self.problem.parameters.width).max(axis=1)
+            )
+            return solver, state
+        method = QuasiNewton(self.problem, 1e-4, 1e-9)
+        descent = method.start(z, current)
+        if self.hessian is not None:
+            descent.hessian[:] = (
+                self.hessian * descent.units[:, :, None] * descent.units[:, None, :]
+            )
+            descent.age[:] = -1
+        return method, descent
+
+    def _positive_hessian(self, z: Floats) -> Floats:
+        method = QuasiNewton(self.problem, 1e-4, 1e-9)
+        descent = method.start(z, self.evaluate(z))
+        values, vectors = np.linalg.eigh(
+            self._answer(method.computed_hessian(descent, np.zeros(1, int)))[0]
+        )
+        return (
+            (vectors * np.maximum(abs(values), 0.1))
+            @ vectors.T
+            / np.outer(descent.units, descent.units)
+        )
+
+    def _answer(
+        self, asking: Asking[Any], resample: Callable[[Ints], Resample] | None = None
+    ) -> Any:
+        return self.evaluator.answer(
+            asking if self.to_model is None else _mapped(asking, self.to_model), resample
+        )
+
+
+def _mapped(asking: Asking[Any], to_model: Callable[[Floats], Floats]) -> Asking[Any]:
+    try:
+        request = next(asking)
+        while True:
+            request = asking.send((yield request._replace(z=to_model(request.z))))
+    except StopIteration as end:
+        return end.value

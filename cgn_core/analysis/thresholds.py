@@ -1,0 +1,142 @@
+"""How much worse than the best a fit may be, and which points that accepts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.arrays import Floats, Mask
+from cgn_core.errors import InputError
+from cgn_core.problems.problem import Problem
+
+_FEW_DEGREES_OF_FREEDOM = 20
+
+
+class ExactFitError(InputError):
+    """The residuals say nothing about the noise, so there is no threshold."""
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """best -> best + max(relative * best, absolute)."""
+
+    relative: float
+    absolute: float
+    rule: str
+
+    def margin(self, best: float) -> float:
+        return max(self.relative * best, self.absolute)
+
+    def __call__(self, best: float) -> float:
+        return best + self.margin(best)
+
+
+def noise_is_unknown(problem: Problem) -> bool:
+    return problem.is_sum_of_squares and not problem.noise.has_sd.all()
+
+
+def likelihood_ratio(observations: int, level: float) -> float:
+    """SSR / best SSR - 1 at the limit, with the noise's size profiled out."""
+    return math.expm1(stats.chi2.ppf(level, 1) / observations)
+
+
+def _f_ratio(problem: Problem, level: float) -> float:
+    freedom = len(problem.observations) - len(problem.parameters)
+    return float(stats.f.ppf(level, 1, freedom) / freedom)
+
+
+def choose_threshold(problem: Problem, options: AnalysisOptions) -> Threshold:
+    quantile = float(stats.chi2.ppf(options.level, 1))
+    if not noise_is_unknown(problem):
+        if options.threshold == "f":
+            raise InputError(
+                f"{problem.place}: the F threshold is for sums of squares without `sd`."
+            )
+        return Threshold(0.0, quantile, f"best + {quantile:.3g}")
+    tolerance = options.tolerance or problem.tolerance
+    floor = quantile * max((tolerance or 0.0) ** 2, float(problem.noise.has_sd.any()))
+    observations, parameters = len(problem.observations), len(problem.parameters)
+    if observations <= parameters:
+        if not floor:
+            raise _exact_fit(
+                problem, f"it has {observations} observation(s) for {parameters} parameter(s)"
+            )
+        return Threshold(0.0, floor, f"best + {floor:.3g}, from the tolerance")
+    is_f = options.threshold == "f"
+    relative = (
+        _f_ratio(problem, options.level) if is_f else likelihood_ratio(observations, options.level)
+    )
+    rule = f"best x {1 + relative:.4g} ({'F test' if is_f else 'likelihood ratio'})"
+    return Threshold(relative, floor, f"{rule}, and at least best + {floor:.3g}" if floor else rule)
+
+
+def refuse_exact_fit(problem: Problem, threshold: Threshold, best: float) -> None:
+    """Residuals no larger than the model's own numerical error are not noise."""
+    logged = np.isin(problem.noise.error, ("log", "log10"))
+    signal = np.where(logged, 1.0, problem.noise.target)
+    resolution = max(1e-7, 3 * (problem.model.tolerance or 0.0))
+    if not threshold.absolute and best <= resolution**2 * (signal @ signal):
+        raise _exact_fit(problem, f"the sum of squares is {best:.2g}")
+
+
+def _exact_fit(problem: Problem, evidence: str) -> ExactFitError:
+    return ExactFitError(
+        f"{problem.place}: the data can be fitted exactly ({evidence}), so the residuals do not "
+        "show how noisy they are. Give `sd` under `observe`, or a `tolerance`: the size of a "
+        "residual that you would still accept."
+    )
+
+
+def few_observations_warning(
+    problem: Problem, options: AnalysisOptions, threshold: Threshold
+) -> str | None:
+    freedom = len(problem.observations) - len(problem.parameters)
+    if freedom >= _FEW_DEGREES_OF_FREEDOM or options.threshold == "f":
+        return None
+    start = (
+        f"With {len(problem.observations)} observations for {len(problem.parameters)} parameters"
+    )
+    if threshold.relative:
+        return (
+            f"{start}, the likelihood-ratio limits are too narrow. The F threshold "
+            f"(`threshold: f`) would accept up to best x {1 + _f_ratio(problem, options.level):.3g} "
+            f"in place of {1 + threshold.relative:.3g}."
+        )
+    if problem.noise.estimated.any():
+        return f"{start}, the noise is underestimated and the limits are too narrow."
+    return None
+
+
+def accepted_points(objective: Floats, limit: float, options: AnalysisOptions) -> Mask:
+    ranked = np.sort(objective[np.isfinite(objective)])
+    if options.accept == "absolute" and options.cutoff is not None:
+        limit = options.cutoff
+    elif options.accept == "top":
+        return np.argsort(np.argsort(objective, kind="stable")) < min(options.top, len(ranked))
+    elif options.accept == "elbow":
+        limit = without_outliers(ranked[: _elbow(ranked) + 1])[-1]
+    return objective <= limit
+
+
+def _elbow(ranked: Floats) -> int:
+    """Where the sorted objectives lie farthest below the line from the first to the last."""
+    # On a compressed axis, or one wild point would put the elbow beside itself.
+    excess = ranked - ranked[0]
+    height = np.log1p(excess / max(np.median(excess), 0.01 * abs(ranked[0]), 1e-300))
+    below = np.linspace(0, height[-1], len(ranked)) - height
+    return int(below.argmax()) if below.max() > 0 else len(ranked) - 1
+
+
+def without_outliers(ranked: Floats, significance: float = 0.05) -> Floats:
+    """Drop the largest value for as long as Grubbs' one-sided test calls it an outlier."""
+    # Points that agree to six digits have converged, however their last digits scatter.
+    while len(ranked) > 2 and ranked[-1] - ranked[0] > 1e-6 * abs(ranked[0]):
+        count = len(ranked)
+        t = stats.t.isf(significance / count, count - 2)
+        critical = (count - 1) / math.sqrt(count) * math.sqrt(t * t / (count - 2 + t * t))
+        if ranked[-1] - ranked.mean() <= critical * ranked.std(ddof=1):
+            break
+        ranked = ranked[:-1]
+    return ranked

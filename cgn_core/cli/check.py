@@ -1,0 +1,36 @@
+"""`cgn check`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from cgn_core.data.options import DataOptions
+from cgn_core.data.table import read_table
+from cgn_core.files.documents import read_document
+from cgn_core.problems.loading import is_petab, load_problem
+from cgn_core.study.checks import check_plan, try_problem
+from cgn_core.study.plan import Plan
+
+
+def run(arguments: Namespace) -> None:
+    file: Path = arguments.file
+    if file.suffix.lower() in (".csv", ".tsv", ".txt", ".dat", ".dta", ".xlsx"):
+        table = read_table(file, DataOptions(file=file.name))
+        print(f"{file}: {len(table)} rows; columns {', '.join(table.names)}.")
+        print("Check the problem that uses it to have its doses and observations checked too.")
+        return
+    document = read_document(file)
+    if {"study", "problems"} & set(document.content) and not is_petab(document):
+        plan = Plan([file], {}, file.parent.parent)
+        check_plan(plan)
+        print(
+            f"{file}: OK. The study {plan.config.study} has {len(plan.problems)} problem(s) and {plan.runs} run(s)."
+        )
+        return
+    problem = load_problem(file)
+    try_problem(problem, run_user_code=True)
+    seen = problem.observations
+    print(
+        f"{file}: OK. {len(problem.parameters)} parameter(s) and {len(seen)} observation(s) of "
+        f"{len(set(seen.output))} output(s) in {len(set(seen.subject))} subject(s)."
+    )
+    print(f"Objective at the start values: {problem.objective(problem.nominal)[0]:.8g}")

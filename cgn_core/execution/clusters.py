@@ -1,0 +1,109 @@
+"""Starting a private Dask cluster, and connecting to one."""
+
+import json
+import logging
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cgn_core.errors import RunError
+from cgn_core.execution.cluster_settings import ClusterSettings, Keys
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
+
+log = logging.getLogger(__name__)
+ADDRESS = "address"
+
+
+def keys_in(directory: Path) -> Keys:
+    certificate = str(directory.absolute() / "certificate.pem")
+    return Keys(ca=certificate, certificate=certificate, key=str(directory.absolute() / "key.pem"))
+
+
+def security(keys: Keys) -> "Security":
+    from distributed import Security
+
+    roles = {
+        f"tls_{role}_{part}": path
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", keys.certificate), ("key", keys.key))
+    }
+    return Security(require_encryption=True, tls_ca_file=keys.ca, **roles)
+
+
+@contextmanager
+def private_directory(parent: Path | None = None) -> Iterator[Path]:
+    """Readable by the user alone. Slurm workers must be able to reach `parent`."""
+    directory = Path(tempfile.mkdtemp(prefix="cluster-", dir=parent)).absolute()
+    try:
+        yield directory
+    finally:
+        shutil.rmtree(directory, ignore_errors=True)
+
+
+@contextmanager
+def running_cluster(
+    directory: Path, settings: ClusterSettings, local_workers: int, logs: Path
+) -> Iterator[str]:
+    """Gives its address; its keys are in `directory`. With no local workers they are Slurm jobs."""
+    logs.mkdir(parents=True, exist_ok=True)
+    arguments = [
+        str(directory),
+        str(logs.absolute()),
+        str(local_workers),
+        settings.model_dump_json(),
+    ]
+    with (logs / "cluster.log").open("ab") as output:
+        keeper = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cgn_core.execution.keeper", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=output,
+            start_new_session=True,  # Ctrl-C is for the parent, which then closes the pipe
+        )
+    with keeper:
+        assert keeper.stdout is not None
+        answer = json.loads(keeper.stdout.readline() or "{}")
+        if "news" not in answer:
+            last_words = (
+                (logs / "cluster.log").read_text(errors="replace").strip().rpartition("\n")[2]
+            )
+            raise RunError(answer.get("error") or f"The Dask cluster did not start: {last_words}")
+        if answer["news"]:
+            log.warning("%s", answer["news"])
+        yield (directory / ADDRESS).read_text()
+
+
+@contextmanager
+def connected(address: str, keys: Keys | None) -> Iterator["Client"]:
+    from distributed import Client
+
+    try:
+        client = Client(
+            address, security=security(keys) if keys else None, timeout=30, set_as_default=False
+        )
+    except (OSError, RuntimeError, ValueError) as error:
+        raise RunError(f"The Dask scheduler at {address} cannot be reached: {error}") from None
+    with client:
+        yield client
+
+
+@contextmanager
+def own_cluster(
+    settings: ClusterSettings,
+    local_workers: int,
+    parent: Path | None = None,
+    logs: Path | None = None,
+) -> Iterator["Client"]:
+    with (
+        private_directory(parent) as directory,
+        running_cluster(directory, settings, local_workers, logs or directory) as address,
+        connected(address, keys_in(directory)) as client,
+    ):
+        yield client

@@ -1,0 +1,1 @@
+"""HTML reports: tables and seaborn figures in pages that work offline."""

@@ -1,0 +1,89 @@
+"""What a page is made of. Templates only lay these out, and escape all text."""
+
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from cgn_core.files.spreadsheets import Cell, write_csv
+
+
+@dataclass
+class Subject:
+    """One problem, as far as it was run."""
+
+    name: str
+    runs: Sequence[xr.Dataset]
+    labels: Sequence[str]  # each run's solver
+    solvers: Sequence[str]  # all of the study's, which fixes their colours
+    analysis: xr.Dataset | None = None
+    no_analysis: str = ""  # why there is none
+    failed: dict[str, str] = field(default_factory=dict)  # run -> cause
+
+    def by_solver(self, most: int | None = None) -> dict[str, list[xr.Dataset]]:
+        pairs = list(zip(self.labels, self.runs, strict=True))
+        return {
+            name: [run for label, run in pairs if label == name][:most]
+            for name in dict.fromkeys(self.labels)
+        }
+
+    @property
+    def answer(self) -> str:
+        return (
+            f"No verdicts: {self.no_analysis}"
+            if self.analysis is None
+            else self.analysis.attrs["summary"]
+        )
+
+    @property
+    def objective_name(self) -> str:
+        return "SSR" if self.runs[0].attrs["objective_kind"] == "sum of squares" else "−2 log L"
+
+
+@dataclass
+class Figure:
+    title: str
+    caption: str
+    image: str  # PNG, in base 64
+    width: int  # in CSS pixels
+
+
+@dataclass
+class Table:
+    name: str  # of its CSV file
+    title: str
+    caption: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    shown: int = 200  # rows; the CSV has all
+
+    def write_csv(self, directory: Path) -> None:
+        buffer = io.StringIO()
+        write_csv(buffer, [self.columns, *self.rows])
+        text = buffer.getvalue()
+        directory.mkdir(parents=True, exist_ok=True)
+        # Excel reads anything but ASCII correctly only after a byte-order mark.
+        (directory / f"{self.name}.csv").write_bytes(
+            text.encode("ascii" if text.isascii() else "utf-8-sig")
+        )
+
+
+@dataclass
+class Section:
+    title: str
+    items: list[Figure | Table | dict[str, Any]]
+
+
+def display(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, int):
+        return f"{cell:,}"
+    if not math.isfinite(cell):
+        return "–" if math.isnan(cell) else "open"
+    digits = 6 if 100 <= abs(cell) < 1e6 else 4
+    return f"{cell:.{digits}g}".replace("-", "−")

@@ -1,0 +1,177 @@
+"""Figures about predictions: fits, residuals and scenarios."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cgn_core.arrays import Floats, Ints
+from cgn_core.report import style
+from cgn_core.report.content import Figure, Subject
+
+_MOST_PANELS, _MOST_CURVES = 16, 100
+_DATA = {"color": style.INK, "marker": "o", "markersize": 4, "linestyle": ""}
+_CENSORED = {**_DATA, "marker": "v", "markerfacecolor": "white"}
+_BEST = {"color": style.ACCENT, "linewidth": 1.6}
+_OTHERS = {"color": "#9dbfe0", "linewidth": 0.8}
+
+
+@dataclass
+class Fits:
+    """Along the observations."""
+
+    run: xr.Dataset
+    best: Floats
+    others: Floats  # (curves, observations): accepted fits, or a population's prediction
+    residual: Floats
+    is_population: bool
+
+    @classmethod
+    def of(cls, subject: Subject, threshold: float) -> "Fits":
+        run = min(subject.runs, key=lambda run: run.attrs["best_objective"])
+        objective = run["objective"][-1].values
+        stored = run.get("prediction")
+        predictions = np.full((len(objective), run.sizes["observation"]), np.nan)
+        if stored is not None:  # a running store that keeps only the final ones has none yet
+            predictions = stored.isel(iteration=-1, missing_dims="ignore").values
+        leader, analysis = np.nanargmin(objective), subject.analysis
+        best = predictions[leader] if analysis is None else analysis["best_prediction"].values
+        others = predictions[objective <= threshold][:_MOST_CURVES]
+        if is_population := "individual_prediction" in run:
+            others, best = best[None], run["individual_prediction"].values[leader]
+        observed, error = run["observed"].values, run["error"].values
+        residual = np.select(
+            [error == "log", error == "log10", error == "relative"],
+            [np.log(best / observed), np.log10(best / observed), best / observed - 1],
+            best - observed,
+        )
+        if analysis is not None and not is_population:
+            residual = analysis["best_residual"].values
+        return cls(run, best, others, residual, is_population)
+
+    def wants_log(self, rows: Ints) -> bool:
+        values = self.run["observed"].values[rows]
+        logged = np.isin(self.run["error"].values[rows], ("log", "log10")).all()
+        return bool((values > 0).all() and (logged or values.max() > 200 * values.min()))
+
+
+def _curves(run: xr.Dataset) -> dict[tuple[str, str], Ints]:
+    """The observations of each output and subject that span more than one time."""
+    time, groups = run["time"].values, {}
+    for row, key in enumerate(
+        zip(run["output"].values.tolist(), run["subject"].values.tolist(), strict=True)
+    ):
+        if np.isfinite(time[row]):
+            groups.setdefault(key, []).append(row)
+    ordered = {
+        key: np.array(rows)[np.argsort(time[rows], kind="stable")] for key, rows in groups.items()
+    }
+    return {key: rows for key, rows in ordered.items() if time[rows[-1]] > time[rows[0]]}
+
+
+def over_data(fits: Fits) -> Iterator[Figure]:
+    run, curves = fits.run, _curves(fits.run)
+    if not curves:
+        return
+    shown = list(curves.items())[:_MOST_PANELS]
+    figure, panels = style.panels(
+        len(shown),
+        4 if len(shown) in (4, 7, 8) or len(shown) > 9 else 3,
+        2.7 if len(shown) < 7 else 2.0,
+    )
+    time, observed = run["time"].values, run["observed"].values
+    censored = run["censored"].values != 0 if "censored" in run else np.zeros(len(time), bool)
+    several = len({subject for _, subject in curves}) > 1
+    for axes, ((output, subject), rows) in zip(panels, shown, strict=True):
+        if len(fits.others):
+            axes.plot(time[rows], fits.others[:, rows].T, **_OTHERS)
+        axes.plot(time[rows], fits.best[rows], **_BEST)
+        for marks, look in ((rows[~censored[rows]], _DATA), (rows[censored[rows]], _CENSORED)):
+            axes.plot(time[marks], observed[marks], **look)
+        axes.set(
+            title=style.short(subject) if several else "", xlabel="time", ylabel=style.short(output)
+        )
+        if fits.wants_log(rows):
+            style.logarithmic(axes, "y")
+    labels = (
+        ("individual fit", "population fit")
+        if fits.is_population
+        else ("best fit", "other accepted fits")
+    )
+    style.legend(
+        figure,
+        {"observed": _DATA, labels[0]: _BEST, labels[1]: _OTHERS}
+        | ({"censored": _CENSORED} if censored.any() else {}),
+    )
+    caption = "Lines join the predictions at the observed times. If they miss the dots, the model is wrong and no verdict holds."
+    if len(shown) < len(curves):
+        caption += f" The first {len(shown)} of {len(curves)} curves are shown."
+    yield style.finished(figure, "Fits over the data", caption)
+
+
+def residuals(fits: Fits) -> Figure:
+    run = fits.run
+    rows = np.arange(run.sizes["observation"])[:: 1 + run.sizes["observation"] // 5000]
+    observed, time, best, residual = (
+        v[rows] for v in (run["observed"].values, run["time"].values, fits.best, fits.residual)
+    )
+    figure, (agreement, by_size, by_time) = style.panels(3, 3, 2.8)
+    dots = {
+        "color": style.ACCENT,
+        "s": 16 if len(rows) < 300 else 5,
+        "alpha": 0.75,
+        "linewidths": 0,
+    }
+    if fits.is_population:
+        agreement.scatter(fits.others[0, rows], observed, **{**dots, "color": _OTHERS["color"]})
+    agreement.scatter(best, observed, **dots)
+    ends = [observed.min(), observed.max()]
+    agreement.plot(ends, ends, color=style.FAINT, linewidth=1, zorder=0)
+    agreement.set(xlabel="predicted", ylabel="observed")
+    timed = np.isfinite(time).all() and np.ptp(time) > 0
+    _around_zero(by_size, best, residual, "predicted", dots)
+    _around_zero(
+        by_time, time if timed else rows + 1, residual, "time" if timed else "observation", dots
+    )
+    if fits.wants_log(rows) and (best > 0).all():
+        for axes, which in ((agreement, "x"), (agreement, "y"), (by_size, "x")):
+            style.logarithmic(axes, which)
+    caption = (
+        "Residuals are predicted minus observed, on the error's scale. They should scatter evenly "
+        "around zero: a trend means a missing mechanism, and a funnel the wrong error model."
+    )
+    if fits.is_population:
+        caption += " Dark dots are individual fits and light ones the population's."
+    return style.finished(figure, "Residuals", caption)
+
+
+def _around_zero(
+    axes: Axes, x: Floats, residual: Floats, label: str, dots: dict[str, object]
+) -> None:
+    axes.axhline(0, color=style.FAINT, linewidth=1, zorder=0)
+    axes.scatter(x, residual, **dots)  # type: ignore[arg-type]
+    axes.set(xlabel=label, ylabel="residual")
+
+
+def bands(analysis: xr.Dataset) -> Figure:
+    figure, panels = style.panels(
+        min(analysis.sizes["curve"], 30), 3 if analysis.sizes["curve"] > 2 else 2, 2.8
+    )
+    for index, axes in enumerate(panels):
+        own = analysis[["band", "band_time"]].isel(curve=index)
+        best, lower, upper = own["band"].sel(statistic=["best", "lower", "upper"]).values
+        axes.fill_between(own["band_time"].values, lower, upper, color="#c5daee", linewidth=0)
+        axes.plot(own["band_time"].values, best, **_BEST)
+        axes.set(
+            title=style.short(own["scenario"].item()),
+            xlabel="time",
+            ylabel=style.short(own["scenario_output"].item()),
+        )
+    caption = (
+        "The line is the best fit's prediction and the band the envelope of all fits found within the "
+        "threshold. A narrow band can be trusted even where parameters cannot. The true band may be "
+        "somewhat wider, since only the fits found are in it."
+    )
+    return style.finished(figure, "Predictions for the scenarios", caption)

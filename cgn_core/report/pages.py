@@ -1,0 +1,189 @@
+"""Which figures and tables go on which page, and writing the pages."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+import cgn_core
+from cgn_core.analysis.comparison import compare, threshold_from_runs
+from cgn_core.analysis.pooling import Points, cluster_at, scaled
+from cgn_core.report import fit_figures, parameter_figures, solver_figures, style, tables
+from cgn_core.report.content import Section, Subject, Table, display
+from cgn_core.storage.trajectory import FINISHED
+
+_SUMMARY = "summary.json"  # what the index needs of a page
+
+
+@cache
+def _templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("cgn_core.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["display"] = display
+    environment.globals["version"] = cgn_core.__version__
+    return environment
+
+
+def _render(template: str, path: Path, **values: Any) -> None:
+    path.write_text(_templates().get_template(template).render(**values), "utf-8")
+
+
+def write_page(subject: Subject, directory: Path, study: str) -> None:
+    """`<name>.html`, with its CSV files in `<name>/`. The name must be fit for a file's."""
+    folder = directory / subject.name
+    folder.mkdir(parents=True, exist_ok=True)
+    summary: dict[str, Any] = {
+        "name": subject.name,
+        "answer": subject.answer,
+        "failed": subject.failed,
+        "items": [],
+        "description": "",
+    }
+    sections: list[Section] = []
+    if subject.runs:
+        with style.theme():
+            sections, overview = _sections(subject)
+        summary |= {
+            "items": list(map(asdict, overview)),
+            "description": subject.runs[0].attrs["description"],
+        }
+    for section in sections:
+        section.items = [item for item in section.items if not isinstance(item, Table) or item.rows]
+        for item in section.items:
+            if isinstance(item, Table):
+                item.write_csv(folder)
+    sections = [section for section in sections if section.items]
+    _render(
+        "problem.html",
+        directory / f"{subject.name}.html",
+        study=study,
+        sections=sections,
+        cautions=_cautions(subject),
+        **summary,
+    )
+    (folder / _SUMMARY).write_text(json.dumps(summary))
+
+
+def write_index(names: Sequence[str], directory: Path, study: str) -> Path:
+    problems = [json.loads((directory / name / _SUMMARY).read_text()) for name in names]
+    _render("index.html", directory / "index.html", study=study, problems=problems)
+    return directory / "index.html"
+
+
+def _cautions(subject: Subject) -> list[str]:
+    cautions = [] if subject.analysis is None else list(subject.analysis.attrs["warnings"])
+    for label, run in zip(subject.labels, subject.runs, strict=True):
+        if run.attrs["status"] != FINISHED:
+            cautions.append(
+                f"{label} seed {run.attrs['seed']} is not finished; it is shown as far as it got."
+            )
+    own = {
+        label: run.attrs["warning"]
+        for label, run in zip(subject.labels, subject.runs, strict=True)
+        if "warning" in run.attrs
+    }
+    return cautions + [f"{label}: {warning}" for label, warning in own.items()]
+
+
+def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
+    """The page's sections, and the items that the index repeats."""
+    analysis, run, objective = subject.analysis, subject.runs[0], subject.objective_name
+    if analysis is None:
+        best, threshold = (
+            min(float(r.attrs["best_objective"]) for r in subject.runs),
+            threshold_from_runs(subject.runs),
+        )
+        comparison, named = compare(subject.runs, subject.labels, threshold), {}
+        accepted = Points.join([cluster_at(r, -1).within(threshold) for r in subject.runs]).z
+    else:
+        best, threshold = analysis.attrs["best_objective"], analysis.attrs["threshold"]
+        comparison, named = analysis, {table.name: table for table in tables.of_analysis(analysis)}
+        accepted = scaled(run, analysis["accepted_x"].values)
+
+    def present(*names: str) -> list[Any]:
+        return [named[name] for name in names if name in named]
+
+    fits = fit_figures.Fits.of(subject, threshold)
+    overview = [
+        tables.solvers(comparison, threshold, objective),
+        solver_figures.across_seeds(comparison, subject),
+    ]
+    margin = 1.0 if objective != "SSR" else (threshold - best) / 3.84
+    sections = [
+        Section(
+            "Answer",
+            present("verdicts", "combinations")
+            + (present("modes") if analysis is not None and analysis.sizes["mode"] > 1 else []),
+        ),
+        Section(
+            "Profiles",
+            _evidence(analysis, run, objective)
+            + present("profiles", "bootstrap", "suggested_ranges"),
+        ),
+        Section(
+            "Fit",
+            [
+                *fit_figures.over_data(fits),
+                fit_figures.residuals(fits),
+                *present("random_effects", "individual_estimates"),
+            ],
+        ),
+        Section(
+            "Predictions",
+            [fit_figures.bands(analysis), *present("exposure")]
+            if analysis is not None and "band" in analysis
+            else [],
+        ),
+        Section(
+            "Solutions",
+            [
+                *_solutions(run, accepted, analysis),
+                tables.shrinkage(comparison),
+                *present("accepted"),
+            ],
+        ),
+        Section(
+            "Solvers",
+            [
+                overview[0],
+                solver_figures.progress(subject, best, threshold),
+                parameter_figures.movement(subject, threshold),
+                tables.swarms(subject),
+                *solver_figures.swarm_traces(subject),
+                tables.end_points(subject, best, margin),
+                *solver_figures.reset_moves(subject, threshold),
+                tables.failures(subject),
+                tables.runs(comparison),
+            ],
+        ),
+        Section("Settings", [tables.settings(subject)]),
+    ]
+    return sections, overview
+
+
+def _evidence(analysis: xr.Dataset | None, run: xr.Dataset, objective: str) -> list[Any]:
+    if analysis is None:
+        return []
+    figure = parameter_figures.profiles(analysis, run, objective)
+    attributes = analysis.attrs
+    figure.caption += f" The best {objective} is {attributes['best_objective']:.6g} and the threshold {attributes['threshold']:.6g}: {attributes['threshold_rule']}."
+    return [figure]
+
+
+def _solutions(run: xr.Dataset, accepted: np.ndarray, analysis: xr.Dataset | None) -> list[Any]:
+    if not len(accepted):
+        return []
+    accepted = accepted[:: 1 + len(accepted) // 5000]
+    pairs = [parameter_figures.pairs(run, accepted, analysis)] if run.sizes["parameter"] > 1 else []
+    return [parameter_figures.spreads(run, accepted), *pairs]

@@ -1,0 +1,1 @@
+"""Studies: their configuration, and the jobs into which Snakemake splits them."""

@@ -1,0 +1,93 @@
+"""What each job is told. An order is complete, and is what Snakemake watches for changes."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.files.documents import Schema
+from cgn_core.problems.loading import load_problem
+from cgn_core.storage.reading import ANALYSIS
+
+if TYPE_CHECKING:
+    from cgn_core.problems.problem import Problem
+
+
+@dataclass(frozen=True)
+class Places:
+    """A study's paths. Snakemake deletes a job's outputs, so these are markers, never stores."""
+
+    study: str
+
+    @property
+    def results(self) -> Path:
+        return Path("results", self.study)
+
+    @property
+    def reports(self) -> Path:
+        return Path("reports", self.study)
+
+    @property
+    def logs(self) -> Path:
+        return Path("logs", self.study)
+
+    @property
+    def markers(self) -> Path:
+        return self.results / ".jobs"
+
+    @property
+    def private(self) -> Path:
+        """The cluster's keys, and how jobs find it."""
+        return Path(".snakemake", "cgn", self.study)
+
+    def store(self, problem: str, solver: str, seed: int) -> Path:
+        return self.results / problem / solver / f"seed-{seed}.zarr"
+
+    def failure(self, problem: str, solver: str, seed: int) -> Path:
+        return self.markers / problem / solver / f"seed-{seed}.failed"
+
+    def analysis(self, problem: str) -> Path:
+        return self.results / problem / ANALYSIS
+
+    def no_analysis(self, problem: str) -> Path:
+        """Says why there is none."""
+        return self.markers / problem / "no-analysis.txt"
+
+
+class Order(Schema):
+    study: str
+    problem: str
+    file: str
+    subject: str | None = None
+    spread: float | None = None
+
+    @property
+    def places(self) -> Places:
+        return Places(self.study)
+
+    def load(self) -> "Problem":
+        problem = replace(load_problem(self.file, subject=self.subject), name=self.problem)
+        if self.spread is None:
+            return problem
+        return replace(problem, parameters=problem.parameters.around_nominal(self.spread))
+
+
+class FitOrder(Order):
+    label: str
+    solver: str
+    settings: dict[str, Any]
+    seeds: list[int]
+
+
+class ProblemOrder(Order):
+    """For the analysis and the page."""
+
+    labels: list[str]
+    seeds: list[int]
+    analysis: AnalysisOptions | None
+    colours: list[str] = []  # the study's solvers, in order
+
+
+class IndexOrder(Schema):
+    study: str
+    problems: list[str]
