@@ -1,8 +1,12 @@
 # The default study. docs/studies.md explains each key.
 study: demo
-problems: [theophylline, irinotecan, pbpk_multidose]
+problems:
+  theophylline:
+  irinotecan: {points: 100}
+  pbpk_multidose:
 solvers: [cgn-memory, cgn, lm]
 seeds: [0, 1, 2]
 seeds_per_job: 3
 points: 250
+iterations: 50
 analysis: {bootstrap: 200}

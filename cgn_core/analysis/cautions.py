@@ -7,9 +7,6 @@ import xarray as xr
 
 from cgn_core.analysis.pooling import Points
 from cgn_core.analysis.profiling import Profiling
-from cgn_core.analysis.refining import ROUGH_STEP
-from cgn_core.arrays import Floats, Mask
-from cgn_core.problems.parameters import Parameters
 
 _DISAGREEMENT = 0.3  # in shrinkage
 
@@ -21,38 +18,33 @@ def listed(names: Iterable[object], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def summary(result: xr.Dataset) -> str:
+def summary(result: xr.Dataset, doubtful: bool) -> str:
+    """`doubtful`: there are so few observations that even the headline must say so."""
+    doubt = " So few observations make these limits far too narrow." * doubtful
+
     def having(*verdicts: str) -> list[str]:
         return list(result["parameter"].values[np.isin(result["verdict"].values, verdicts)])
 
     fixed, total = having("identifiable"), result.sizes["parameter"]
     if len(fixed) == total:
-        return "The data determine every parameter."
-    parts = [
-        f"The data determine {len(fixed)} of {total} parameters: {listed(fixed)}."
-        if fixed
-        else "The data determine no parameter on its own."
-    ]
-    for names, one, several in (
-        (having("multimodal"), "has separate values that fit", "have separate values that fit"),
-        (
-            having("bounded_below", "bounded_above"),
-            "is limited on one side only",
-            "are limited on one side only",
-        ),
-        (having("unidentifiable"), "has no limit on either side", "have no limit on either side"),
+        return "The data determine every parameter." + doubt
+
+    def named(names: list[str]) -> str:
+        return listed(names) if len(names) <= 6 else f"{len(names)} parameters"
+
+    parts = ["The data determine no parameter on its own."]
+    if fixed:
+        parts = [f"The data determine {len(fixed)} of {total} parameters ({listed(fixed)})."]
+    for names, sentence in (
+        (having("multimodal"), "They allow separate values of {}."),
+        (having("bounded_below", "bounded_above"), "They limit {} on one side only."),
+        (having("unidentifiable"), "They leave {} undetermined."),
     ):
         if names:
-            parts.append(f"{listed(names)} {one if len(names) == 1 else several}.")
+            parts.append(sentence.format(named(names)))
     if result.sizes["combination"]:
-        parts.append(f"They do limit {listed(result['combination'].values)}.")
-    return " ".join(parts)
-
-
-def _at_bound(parameters: Parameters, z: Floats) -> Mask:
-    """Only bounds that the user set count, not the ends of a scale."""
-    gap = abs(z[:, None] - parameters.to_scaled(parameters.bounds))
-    return (gap < 1e-3 * parameters.width).any(axis=1)
+        parts.append(f"They do determine {listed(result['combination'].values)}.")
+    return " ".join(parts) + doubt
 
 
 def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> Iterator[str]:
@@ -69,7 +61,7 @@ def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> It
         yield f"Profiling found a better fit than any run: {levels.best:.6g} against {stored:.6g}. All results here use it."
     if (late := ~result["run_converged"].values).any():
         yield f"Not converged at the last iteration: {listed(runs[late])}. More iterations may find more solutions."
-    if (piled := _at_bound(parameters, accepted.z).mean(axis=0) > 0.2).any():
+    if (piled := parameters.at_bound(accepted.z).mean(axis=0) > 0.2).any():
         yield f"The best fits pile up at a bound of {listed(names[piled])}. The bound, not the data, holds them there."
     for solver in dict.fromkeys(solvers):
         own = result["run_shrinkage"].values[solvers == solver].clip(0, 1)
@@ -83,17 +75,13 @@ def about_profiles(profiling: Profiling) -> Iterator[str]:
     names = np.array(parameters.names)
     if not profiling.complete:
         yield "Some profiles did not settle. An end that could not be confirmed is reported as open."
-    if profiling.refiner.difference_step >= ROUGH_STEP:
-        yield "The model is not smooth, so profiles are hard to optimise and limits may be too narrow."
+    if profiling.refiner.is_rough:
+        yield "The model is not smooth. The threshold is raised by how far optimisations scatter, modes are not told apart, and the limits are rough."
     if failing := [names[p.index] for p in profiling.profiles if p.ends_in_failure()]:
         yield f"The model fails, or a constraint is broken, next to values of {listed(failing)} that still fit. Such an end is reported as open."
-    held = {
-        names[profile.index]: names[
-            _at_bound(parameters, np.array(points)).any(axis=0) & (names != names[profile.index])
-        ]
-        for profile in profiling.profiles
-        if (points := profile.limiting_points())
-    }
+    if opened := [names[p.index] for p in profiling.profiles if p.ends_made_by_bounds()]:
+        yield f"Only another parameter's bound ends the flat profile of {listed(opened)}. Such an end is reported as open."
+    held = {names[p.index]: names[p.bounded_at_limits()] for p in profiling.profiles}
     if held := {name: others for name, others in held.items() if len(others)}:
         bounded = [other for others in held.values() for other in others]
-        yield f"At a limit of {listed(held)}, another parameter is at its bound ({listed(bounded)}). Wider bounds may widen or open that limit."
+        yield f"At a limit of {listed(held)}, another parameter is at its bound ({listed(bounded)}). Wider bounds may widen that limit."

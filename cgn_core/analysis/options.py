@@ -14,7 +14,7 @@ class AnalysisOptions(Schema):
     accept: Literal["threshold", "elbow", "top", "absolute"] = "threshold"
     top: int = Field(100, ge=1)
     cutoff: float | None = None
-    distance: float = Field(3.0, gt=0, le=30)  # decades beyond the range
+    distance: float = Field(3.0, gt=0, le=10)  # decades beyond the range
     starts: int = Field(48, ge=1, le=10_000)
     bootstrap: int = Field(0, ge=0, le=100_000)
     resample: Literal["residual", "case"] = "residual"

@@ -20,6 +20,7 @@ from cgn_core.analysis.thresholds import (
     accepted_points,
     choose_threshold,
     few_observations_warning,
+    is_doubtful,
     refuse_exact_fit,
 )
 from cgn_core.errors import InputError
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _FEWEST_ACCEPTED = 5
-_MOST_IN_BANDS = 1000
 
 
 def analyse(
@@ -108,8 +108,12 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
         np.argsort(pool.final.objective)[: np.isfinite(pool.final.objective).sum()]
     )
     refiner = Refiner(problem, evaluator)
-    # Evaluated again: a solver may have left it at a looser ODE tolerance.
-    best = Points(ranked.z[:1], refiner.evaluate(ranked.z[:1]).objective)
+    # Evaluated again: a solver may have left it at a looser tolerance, or on a numerical fluke.
+    leaders = ranked.z[np.unique(np.geomspace(1, len(ranked.z), 8).astype(int)) - 1]
+    again = Points(
+        leaders, np.maximum(refiner.evaluate(leaders).objective, refiner.second_opinion(leaders))
+    )
+    best = again.take([again.objective.argmin()])
     if not np.isfinite(best.objective).all():
         raise InputError(
             f"{problem.place}: the model fails at the run's best point. Is it the same model?"
@@ -123,6 +127,8 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
     profiling.polish(np.vstack([good[spread_out(good, max(count, 1), width)], fresh]), 1e-3)
     profiling.polish(profiling.best[None], 1e-7)
     refuse_exact_fit(problem, threshold, profiling.levels.best)
+    if refiner.is_rough:
+        profiling.allow_for_roughness()
     return profiling
 
 
@@ -138,26 +144,19 @@ def _assemble(
     accepted = pool.final.take(accepted_points(pool.final.objective, levels.threshold, options))
     if len(accepted.z) < _FEWEST_ACCEPTED and options.accept == "threshold":
         warnings.append(
-            f"Only {len(accepted.z)} of the runs' points are within the threshold, so the accepted set is filled up with points from the profiles."
+            f"The runs have {len(accepted.z)} point(s) within the threshold, so the accepted set is filled up with points from the profiles."
         )
         accepted = Points.join([accepted, profiling.optimised.within(levels.threshold)])
     found = find_combinations(profiling)
     best = parameters.to_natural(profiling.best)
-    # The profiles' points reach the edge of what fits; a converged cluster alone would not.
-    edge = profiling.optimised.within(levels.threshold).z
-    banded = np.vstack(
-        [
-            part[:: 1 + len(part) // _MOST_IN_BANDS]
-            for part in (profiling.best[None], edge, accepted.z)
-        ]
-    )
+    edge = parameters.to_natural(profiling.optimised.within(levels.threshold).z)
     result = xr.merge(
         [
             summaries.verdicts(profiling),
             summaries.modes(profiling, accepted),
             summaries.combination_table(found, parameters.to_natural(accepted.z)),
             summaries.pair_profiles(profiling, found),
-            prediction_bands(problem, parameters.to_natural(banded)),
+            prediction_bands(problem, best, parameters.to_natural(accepted.z), edge),
             comparison,
             _best_fit(problem, best),
         ],
@@ -184,7 +183,7 @@ def _assemble(
         format_version=FORMAT_VERSION,
         problem=problem.name,
         fingerprint=problem.fingerprint,
-        summary=cautions.summary(result),
+        summary=cautions.summary(result, is_doubtful(problem, options, profiling.threshold)),
         warnings=[warning for warning in warnings if warning],
         best_objective=levels.best,
         threshold=levels.threshold,

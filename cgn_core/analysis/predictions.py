@@ -6,8 +6,9 @@ import xarray as xr
 from cgn_core.arrays import Floats
 from cgn_core.problems.problem import Problem
 
+_MOST_POINTS = 1000
 METRICS = ("Cmax", "Tmax", "AUC")
-STATISTICS = ("best", "lower", "median", "upper")
+STATISTICS = ("best", "lower", "upper", "accepted_lower", "accepted_median", "accepted_upper")
 
 
 def exposure(curves: Floats, times: Floats) -> Floats:
@@ -17,16 +18,27 @@ def exposure(curves: Floats, times: Floats) -> Floats:
     )
 
 
-def _summary(values: Floats) -> Floats:
-    """In the order of STATISTICS. The first row is the best fit's."""
+def _quantiles(values: Floats, levels: list[float]) -> Floats:
     sound = values[np.isfinite(values).all(axis=1)]
-    if not len(sound):
-        return np.full((len(STATISTICS), values.shape[1]), np.nan)
-    return np.vstack([values[0], np.quantile(sound, [0, 0.5, 1], axis=0)])
+    return (
+        np.quantile(sound, levels, axis=0)
+        if len(sound)
+        else np.full((len(levels), values.shape[1]), np.nan)
+    )
 
 
-def prediction_bands(problem: Problem, x: Floats) -> xr.Dataset:
-    """A band is the envelope over the points `x`, of which the first is the best fit."""
+def prediction_bands(problem: Problem, best: Floats, accepted: Floats, edge: Floats) -> xr.Dataset:
+    """Envelopes over the accepted set, and over that with the profiles' points, `edge`.
+
+    These reach the edge of what fits, which a converged cluster alone does not.
+    """
+    accepted, edge = (part[:: 1 + len(part) // _MOST_POINTS] for part in (accepted, edge))
+    x = np.vstack([best, accepted, edge])
+
+    def summary(values: Floats) -> Floats:
+        own = values[1 : 1 + len(accepted)]
+        return np.vstack([values[0], _quantiles(values, [0, 1]), _quantiles(own, [0, 0.5, 1])])
+
     if not problem.scenarios:
         return xr.Dataset()
     labels = [
@@ -45,9 +57,9 @@ def prediction_bands(problem: Problem, x: Floats) -> xr.Dataset:
         ):
             times[len(metrics), :count], bands[len(metrics), :, :count] = (
                 scenario.times,
-                _summary(curves),
+                summary(curves),
             )
-            metrics.append(_summary(exposure(curves, scenario.times)))
+            metrics.append(summary(exposure(curves, scenario.times)))
             failures.append(np.count_nonzero(~np.isfinite(curves).all(axis=1)))
     scenario_names, outputs = zip(*labels, strict=True)
     return xr.Dataset(

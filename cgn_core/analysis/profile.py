@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgn_core.analysis.pooling import Points
-from cgn_core.arrays import Floats
+from cgn_core.arrays import Floats, Mask
 from cgn_core.problems.parameters import Parameters
 
 _SCAN_NODES = 5  # beyond each end of the accepted values
@@ -23,7 +23,7 @@ class Node:
     value: float
     z: Floats
     objective: float
-    tried_from: set[float] = field(default_factory=set)  # neighbours' values
+    tried_from: dict[float, float] = field(default_factory=dict)  # neighbour's value -> objective
     challenged: bool = False
     released: bool = False
 
@@ -55,7 +55,7 @@ class Levels:
 
 class Profile:
     def __init__(self, parameters: Parameters, index: int, distance: float) -> None:
-        self.index, self._distance = index, distance
+        self._parameters, self.index, self._distance = parameters, index, distance
         self._linear = parameters.scales[index] == "linear"
         self._range, self._bounds = (
             parameters.scaled_range[:, index],
@@ -93,8 +93,8 @@ class Profile:
     def accepts(self, node: Node) -> bool:
         return node.objective <= self.levels.threshold
 
-    def adopt(self, accepted: Points) -> list[Task]:
-        """Make nodes of the outermost accepted points in each stretch not yet known to fit."""
+    def adopt(self, accepted: Points, between: bool) -> list[Task]:
+        """Make nodes of points that fit where none was known to, or far better than the nodes do."""
         nodes, values = self.nodes, accepted.z[:, self.index]
         fits = np.array([False, *map(self.accepts, nodes), False])
         known = np.array([node.value for node in nodes])
@@ -104,15 +104,21 @@ class Profile:
             news &= gap > 0
         if fits[-2] and known[-1] >= self.window[1]:
             news &= gap < len(nodes)
-        tasks = []
+        drawn = np.interp(values, known, [min(n.objective, self.levels.threshold) for n in nodes])
+        inside = (values >= self.window[0]) & (values <= self.window[1])
+        lower = between & inside & (accepted.objective < drawn - 3 * self._noticeable)
+        chosen = set()
         for position in np.unique(gap[news]):
             rows = np.flatnonzero(news & (gap == position))
-            for row in sorted({rows[values[rows].argmin()], rows[values[rows].argmax()]}):
-                self.add(accepted.z[row], accepted.objective[row])
-                tasks.append(Task(self.index, values[row], [accepted.z[row]]))
-        return tasks
+            chosen |= {rows[values[rows].argmin()], rows[values[rows].argmax()]}
+        for position in np.unique(gap[lower]):
+            rows = np.flatnonzero(lower & (gap == position))
+            chosen.add(rows[accepted.objective[rows].argmin()])
+        for row in sorted(chosen):
+            self.add(accepted.z[row], accepted.objective[row])
+        return [Task(self.index, values[row], [accepted.z[row]]) for row in sorted(chosen)]
 
-    def explore(self) -> list[Task]:
+    def explore(self, between: bool) -> list[Task]:
         """Go on outward, close in on crossings, and look into long gaps between accepted nodes."""
         nodes, tasks = self.nodes, []
         for side, ordered in ((0, nodes), (1, nodes[::-1])):
@@ -123,10 +129,16 @@ class Profile:
         fitting = np.clip([node.value for node in nodes if self.accepts(node)], *self.window)
         closed = not self.accepts(nodes[0]) and not self.accepts(nodes[-1])
         longest = np.ptp(fitting) / 8 if closed else max(np.ptp(fitting) / 4, 1.5 * self._unit)
-        for left, right in pairwise(nodes):
+        for left, right in pairwise(nodes if between else []):
             ends = np.clip([left.value, right.value], *self.window)
-            if self.accepts(left) and self.accepts(right) and np.ptp(ends) > longest:
-                tasks.append(self._between(left, right, float(ends.mean())))
+            if not (self.accepts(left) and self.accepts(right) and np.ptp(ends)):
+                continue
+            low, high = sorted((left, right), key=lambda node: node.objective)
+            rise = high.objective - low.objective
+            if np.ptp(ends) > longest / (3 if rise > 10 * self._noticeable else 1):
+                tasks.append(self._between(low, high, float(ends.mean())))
+            if rise > self._noticeable:  # the lower one may lie in a better valley
+                tasks += self._retry(high, low, None)
         return tasks
 
     def challenge(self, others: list[Floats], visited: Points) -> list[Task]:
@@ -137,7 +149,7 @@ class Profile:
                 outer.challenged = True
                 starts = [*others, *self._best_visited(visited, outer.value)]
                 tasks += [Task(self.index, outer.value, [start]) for start in starts]
-        fitting = [node for node in self.nodes if self.accepts(node)]
+        fitting = self._fitting
         for side, end in ((0, fitting[0]), (1, fitting[-1])):
             room = self.window[side] - end.value
             if side not in self._scanned and not self._at_edge(end, side):
@@ -164,16 +176,61 @@ class Profile:
     def intervals(self) -> list[Interval]:
         """Where the profile is below the threshold.
 
-        An outer end is open unless the objective was seen to rise through the threshold there: a
-        bound, the window's edge, a failing model or an unfinished search are no evidence.
+        An outer end is open unless the data were seen to push the objective through the threshold
+        there: a bound, the window's edge, a failing model or an unfinished search are no evidence.
         """
-        nodes = self.nodes
+        ends = self._ends()
+        for side in self.ends_made_by_bounds():
+            ends[-side] = math.inf if side else -math.inf
+        return [Interval(*pair) for pair in zip(ends[::2], ends[1::2], strict=True)]
+
+    def is_ridge(self) -> bool:
+        """Whether it has two ends, but between them a continuum of equally good fits."""
+        ends, level = (
+            self._ends(),
+            self.levels.best + 0.02 * (self.levels.threshold - self.levels.best),
+        )
+        flat = sum(
+            b.value - a.value
+            for a, b in pairwise(self.nodes)
+            if max(a.objective, b.objective) <= level
+        )
+        # A parabola is this low over a seventh of its interval, and a quartic over three eighths.
+        return flat > 0.5 * (sum(ends[1::2]) - sum(ends[::2]))
+
+    def ends_made_by_bounds(self) -> list[int]:
+        """Sides (0 or 1) on which a ridge ends only because it ran into a bound."""
+        return [
+            side for side, held in enumerate(self._held_at_ends()) if held.any() and self.is_ridge()
+        ]
+
+    def bounded_at_limits(self) -> Mask:
+        """The other parameters that are at a bound where this one reaches a finite limit."""
+        found = self.intervals()
+        return self._held_at_ends()[np.isfinite([found[0].lower, found[-1].upper])].any(axis=0)
+
+    def forget_gaps(self) -> None:
+        """On a rough objective, a rejected node between accepted ones is only bad luck."""
+        fitting = self._fitting
+        for node in self.nodes:
+            if fitting[0].value < node.value < fitting[-1].value and not self.accepts(node):
+                del self._nodes[node.value]
+
+    @property
+    def _fitting(self) -> list[Node]:
+        return [node for node in self.nodes if self.accepts(node)]
+
+    def _held_at_ends(self) -> Mask:
+        held = self._parameters.at_bound(np.array([self._fitting[0].z, self._fitting[-1].z]))
+        held[:, self.index] = False
+        return held
+
+    def _ends(self) -> list[float]:
         crossings = {
             (inner.value, outer.value > inner.value): (inner, outer)
             for inner, outer, _ in self._crossings()
         }
-        fitting = [node for node in nodes if self.accepts(node)]
-        ends = []
+        fitting, ends = self._fitting, []
         for node in fitting:
             for upward, outermost in ((False, fitting[0]), (True, fitting[-1])):
                 pair = crossings.get((node.value, upward))
@@ -182,16 +239,7 @@ class Profile:
                     ends.append(math.inf if upward else -math.inf)
                 elif pair:
                     ends.append(self._crossing(*pair))
-        return [Interval(*pair) for pair in zip(ends[::2], ends[1::2], strict=True)]
-
-    def limiting_points(self) -> list[Floats]:
-        """The accepted points just inside the outer limits."""
-        fitting, found = [node for node in self.nodes if self.accepts(node)], self.intervals()
-        return [
-            node.z
-            for node, end in ((fitting[0], found[0].lower), (fitting[-1], found[-1].upper))
-            if math.isfinite(end)
-        ]
+        return ends
 
     def ends_in_failure(self) -> bool:
         return any(math.isinf(outer.objective) for _, outer, _ in self._crossings())
@@ -228,14 +276,20 @@ class Profile:
         value = float(np.clip(end.value + (step if side else -step), *self.window))
         return Task(self.index, value, [end.z, *self._along(behind, end, value)])
 
+    @property
+    def _noticeable(self) -> float:
+        return 0.03 * (self.levels.threshold - self.levels.best)
+
+    def _retry(self, node: Node, source: Node, behind: Node | None) -> list[Task]:
+        """Once from each neighbour, and again if that one has since improved."""
+        if source.objective > node.tried_from.get(source.value, math.inf) - self._noticeable:
+            return []
+        node.tried_from[source.value] = source.objective
+        return [Task(self.index, node.value, [source.z, *self._along(behind, source, node.value)])]
+
     def _close_in(self, inner: Node, outer: Node, behind: Node | None) -> list[Task]:
-        tasks, gap = [], outer.value - inner.value
-        if inner.value not in outer.tried_from:
-            outer.tried_from.add(inner.value)
-            tasks.append(
-                Task(self.index, outer.value, [inner.z, *self._along(behind, inner, outer.value)])
-            )
-        fitting = [node.value for node in self.nodes if self.accepts(node)]
+        tasks, gap = self._retry(outer, inner, behind), outer.value - inner.value
+        fitting = [node.value for node in self._fitting]
         size = abs(inner.value) if self._linear else self._unit / math.log(10)
         extent = max(fitting) - min(fitting)
         precision = max(

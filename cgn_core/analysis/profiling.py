@@ -1,7 +1,7 @@
 """All profiles refined together, a round at a time, each round one batch of optimisations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cgn_core.analysis.pooling import Points, spread_out
 from cgn_core.analysis.profile import Levels, Profile, Task
 from cgn_core.analysis.refining import Aim, Refiner
 from cgn_core.analysis.thresholds import Threshold
-from cgn_core.arrays import Floats
+from cgn_core.arrays import Floats, Mask
 
 _MOST_ROUNDS = 120
 _CHALLENGERS = 3
@@ -24,10 +24,15 @@ class Profiling:
     distance: float
     profiles: list[Profile] = field(default_factory=list)
     complete: bool = False
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @property
     def best(self) -> Floats:
-        return self.optimised.z[self.optimised.objective.argmin()]
+        """Of the fits that are as good as the best, the one nearest to the range."""
+        levels, (low, high) = self.levels, self.refiner.problem.parameters.scaled_range
+        equals = self.optimised.within(levels.best + 1e-6 * (levels.threshold - levels.best))
+        outside = np.maximum(np.maximum(low - equals.z, equals.z - high), 0) / (high - low)
+        return equals.z[np.lexsort((equals.objective, np.floor(outside.sum(axis=1) + 0.99)))[0]]
 
     @property
     def levels(self) -> Levels:
@@ -36,7 +41,11 @@ class Profiling:
 
     def accepted(self) -> Points:
         limit = self.levels.threshold
-        return Points.join([self.optimised.within(limit), self.visited.within(limit)])
+        visited = self.visited.within(limit)
+        # Anything lower than the best that was confirmed is a numerical artefact.
+        return Points.join(
+            [self.optimised.within(limit), visited.take(visited.objective >= self.levels.best)]
+        )
 
     def polish(self, z: Floats, negligible: float = 1e-4) -> None:
         """Optimise with nothing pinned. `negligible` is a share of the threshold's margin."""
@@ -46,7 +55,19 @@ class Profiling:
             threshold=levels.threshold,
             iterations=150,
         )
-        self._keep(self.refiner.refine(z, aim))
+        self._optimise(z, aim)
+
+    def allow_for_roughness(self) -> None:
+        """The best point of a rough objective is a lucky one, which no profile would match."""
+        parameters = self.refiner.problem.parameters
+        nearby = parameters.clip(
+            self.best + 0.01 * parameters.width * self._rng.standard_normal((24, len(parameters)))
+        )
+        self.polish(nearby)
+        ends = self.optimised.objective[-len(nearby) :]
+        scatter = float(np.quantile(ends, 0.75)) - self.levels.best
+        rule = f"{self.threshold.rule}, plus {scatter:.3g} for roughness"
+        self.threshold = replace(self.threshold, extra=scatter, rule=rule)
 
     def run(self, indices: Sequence[int]) -> None:
         self.profiles = [
@@ -72,12 +93,16 @@ class Profiling:
         accepted, tasks, dips = self.accepted(), [], []
         accepted = accepted.within(levels.threshold)
         width = self.refiner.problem.parameters.width
-        others = list(accepted.z[spread_out(accepted.z, _CHALLENGERS, width)])
+        # Accepted points far out may sit where nothing has an effect, so two come from the range.
+        fresh = self.refiner.problem.parameters.draw(self._rng, 2)
+        others = [best_z, *accepted.z[spread_out(accepted.z, _CHALLENGERS, width)], *fresh]
+        smooth = not self.refiner.is_rough
         for profile in self.profiles:
             profile.aim(best_z, levels)
-            own = profile.adopt(accepted) + profile.explore() or profile.challenge(
-                others, self.visited
-            )
+            own = profile.adopt(accepted, smooth)
+            if not smooth:
+                profile.forget_gaps()
+            own = own + profile.explore(smooth) or profile.challenge(others, self.visited)
             tasks += own
             dips += [] if own else profile.dips()
         return tasks, dips
@@ -94,19 +119,30 @@ class Profiling:
         chosen = starts[ranked[np.searchsorted(owner, np.arange(len(tasks)))]]
         margin = levels.threshold - levels.best
         aim = Aim(3e-4 * margin, levels.best + 0.01 * margin, levels.threshold)
-        ends = self.refiner.refine(chosen, aim, free=np.arange(len(parameters)) != pinned[:, None])
+        ends = self._optimise(chosen, aim, np.arange(len(parameters)) != pinned[:, None])
         profiles = {profile.index: profile for profile in self.profiles}
         for task, z, objective in zip(tasks, *ends, strict=True):
             profiles[task.index].add(z, float(objective))
-        self._keep(ends)
 
-    def _keep(self, points: Points) -> None:
-        self.optimised = Points.join([self.optimised, points.take(np.isfinite(points.objective))])
+    def _optimise(self, z: Floats, aim: Aim, free: Mask | None = None) -> Points:
+        ends, levels = self.refiner.refine(z, aim, free), self.levels
+        margin = levels.threshold - levels.best
+        # A false best would lower the threshold and close every profile, so records are checked.
+        records = np.flatnonzero(ends.objective < levels.best - 0.01 * margin)
+        again = self.refiner.second_opinion(ends.z[records])
+        doubt = 0.1 * np.array([self.threshold.margin(value) for value in ends.objective[records]])
+        ends.objective[records] = np.where(
+            again - ends.objective[records] > doubt, again, ends.objective[records]
+        )
+        self.optimised = Points.join([self.optimised, ends.take(np.isfinite(ends.objective))])
+        return ends
 
 
 def verdict_of(profile: Profile) -> str:
     intervals = profile.intervals()
     has_lower, has_upper = np.isfinite([intervals[0].lower, intervals[-1].upper])
+    if has_lower and has_upper and profile.is_ridge():
+        return "unidentifiable"
     if has_lower and has_upper:
         return "identifiable" if len(intervals) == 1 else "multimodal"
     return "bounded_below" if has_lower else "bounded_above" if has_upper else "unidentifiable"

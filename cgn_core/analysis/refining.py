@@ -11,12 +11,12 @@ from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.problems.noise import Resample
 from cgn_core.problems.problem import Evaluation, Problem
-from cgn_core.solvers.differences import forward_slopes
+from cgn_core.solvers.differences import forward_slopes, magnitudes
 from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions
 from cgn_core.solvers.protocol import Asking, Request
 from cgn_core.solvers.quasi_newton import QuasiNewton
 
-ROUGH_STEP = 3e-2
+_ROUGH_STEP = 3e-2
 
 
 @dataclass(frozen=True)
@@ -39,43 +39,58 @@ class Refiner:
     hessian: Floats | None = None  # a good first guess for BFGS, on the solver's scale
     to_model: Callable[[Floats], Floats] | None = None
 
-    def evaluate(self, z: Floats, resample: Callable[[Ints], Resample] | None = None) -> Evaluation:
+    def evaluate(
+        self,
+        z: Floats,
+        resample: Callable[[Ints], Resample] | None = None,
+        tolerance: float | None = None,
+    ) -> Evaluation:
         def ask() -> Asking[Evaluation]:
-            return (yield Request(z, np.arange(len(z))))
+            return (yield Request(z, np.arange(len(z)), tolerance))
 
         return self._answer(ask(), resample)
+
+    def second_opinion(self, z: Floats) -> Floats:
+        """The objective a hair's breadth away and more tightly integrated; much higher for a fluke."""
+        parameters, rtol = self.problem.parameters, self.problem.model.tolerance
+        nudge = (
+            1e-12 * magnitudes(parameters, z, parameters.width) * np.cos(np.arange(len(parameters)))
+        )
+        return self.evaluate(
+            parameters.clip(z + nudge), tolerance=max(rtol / 30, 1e-13) if rtol else None
+        ).objective
 
     def calibrate(self, z: Floats) -> None:
         """Look at the model around a good point, to choose how to differentiate it."""
         if self.problem.model.has_own_likelihood:
             self.hessian = self._positive_hessian(z[None])
             return
-        current, everything = self.evaluate(z[None]), np.ones((1, len(z)), bool)
+        # Beside the optimum, where slopes may vanish.
+        parameters = self.problem.parameters
+        probe = parameters.clip(z + 1e-2 * parameters.width * np.cos(np.arange(len(z))))[None]
+        if not np.isfinite(self.evaluate(probe).objective[0]):
+            probe = z[None]
+        current, everything = self.evaluate(probe), np.ones(probe.shape, bool)
 
         def slopes(step: float) -> Floats:
             asking = forward_slopes(
-                self.problem.parameters,
-                z[None],
-                current.features,
-                everything,
-                np.zeros(1, int),
-                step,
+                parameters, probe, current.features, everything, np.zeros(1, int), step
             )
-            return (
-                self._answer(asking)[0]
-                * current.weights[0, :, None]
-                * self.problem.parameters.width
-            )
+            return self._answer(asking)[0] * current.weights[0, :, None] * parameters.width
 
         # Too small a step sees only noise, or nothing of a rounded output; profiles would then
         # rise too fast and call everything identifiable.
         for self.difference_step in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
             near, far = slopes(self.difference_step), slopes(3.1 * self.difference_step)
-            if np.linalg.norm(near - far) < max(1e-3, 10 * self.difference_step) * np.linalg.norm(
+            if np.linalg.norm(near - far) < max(3e-3, 10 * self.difference_step) * np.linalg.norm(
                 far
             ):
                 return
-        self.difference_step = ROUGH_STEP
+        self.difference_step = _ROUGH_STEP
+
+    @property
+    def is_rough(self) -> bool:
+        return self.difference_step >= _ROUGH_STEP
 
     def refine(
         self,

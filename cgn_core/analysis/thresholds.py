@@ -20,14 +20,15 @@ class ExactFitError(InputError):
 
 @dataclass(frozen=True)
 class Threshold:
-    """best -> best + max(relative * best, absolute)."""
+    """best -> best + max(relative * best, absolute) + extra."""
 
     relative: float
     absolute: float
     rule: str
+    extra: float = 0.0
 
     def margin(self, best: float) -> float:
-        return max(self.relative * best, self.absolute)
+        return max(self.relative * best, self.absolute) + self.extra
 
     def __call__(self, best: float) -> float:
         return best + self.margin(best)
@@ -101,12 +102,25 @@ def few_observations_warning(
     if threshold.relative:
         return (
             f"{start}, the likelihood-ratio limits are too narrow. The F threshold "
-            f"(`threshold: f`) would accept up to best x {1 + _f_ratio(problem, options.level):.3g} "
+            f"(threshold: f) would accept up to best x {1 + _f_ratio(problem, options.level):.3g} "
             f"in place of {1 + threshold.relative:.3g}."
         )
     if problem.noise.estimated.any():
         return f"{start}, the noise is underestimated and the limits are too narrow."
     return None
+
+
+def is_doubtful(problem: Problem, options: AnalysisOptions, threshold: Threshold) -> bool:
+    """Whether the noise is estimated from so little that limits are too narrow by half or more."""
+    freedom = len(problem.observations) - len(problem.parameters)
+    from_residuals = (
+        threshold.relative and not threshold.absolute
+    ) or problem.noise.estimated.any()
+    if not from_residuals or options.threshold == "f":
+        return False
+    return freedom < 1 or _f_ratio(problem, options.level) > 4 * likelihood_ratio(
+        len(problem.observations), options.level
+    )
 
 
 def accepted_points(objective: Floats, limit: float, options: AnalysisOptions) -> Mask:

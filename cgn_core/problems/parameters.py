@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import FiniteFloat, model_validator
 
-from cgn_core.arrays import Floats
+from cgn_core.arrays import Floats, Mask
 from cgn_core.files.documents import Schema
 from cgn_core.problems.priors import Prior
 
@@ -23,6 +23,9 @@ _SCALES: dict[str, tuple[Transform, Transform, tuple[float, float]]] = {
 }
 # Beyond these a double could no longer tell the value from the end of its domain.
 _FARTHEST = {"linear": math.inf, "log": 300.0, "logit": 36.0, "correlation": 18.0}
+# Along a flat direction nothing else stops a point before its model underflows, and the garbage
+# that a model then computes can fit better than the truth.
+_DECADES_BEYOND_RANGE = 40.0
 
 
 class ParameterSpec(Schema):
@@ -123,7 +126,11 @@ class Parameters:
     @cached_property
     def scaled_bounds(self) -> Floats:
         farthest = np.array([_FARTHEST[scale] for scale in self.scales])
-        return self.to_scaled(self.bounds).clip(-farthest, farthest)
+        beyond = np.where(np.array(self.scales) == "log", _DECADES_BEYOND_RANGE, np.inf)
+        low, high = self.scaled_range
+        return (
+            self.to_scaled(self.bounds).clip(-farthest, farthest).clip(low - beyond, high + beyond)
+        )
 
     @cached_property
     def width(self) -> Floats:
@@ -132,6 +139,10 @@ class Parameters:
 
     def clip(self, z: Floats) -> Floats:
         return z.clip(*self.scaled_bounds)
+
+    def at_bound(self, z: Floats) -> Mask:
+        """Only bounds that the user set count, not the ends of a scale."""
+        return (abs(z[..., None, :] - self.to_scaled(self.bounds)) < 1e-3 * self.width).any(axis=-2)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """(count, parameters) on the solver's scale.

@@ -56,9 +56,7 @@ def read_petab(path: Path, document: Document) -> PetabFiles:
         parts = []
         for file in paths[kind]:
             try:
-                frame = pd.read_csv(
-                    io.StringIO(texts[file]), sep="\t"
-                )
+                frame = pd.read_csv(io.StringIO(texts[file]), sep="\t")
                 parts.append(prepare(frame.dropna(how="all")))
             except (ValueError, KeyError, AssertionError) as error:
                 raise InputError(f"{file}: not a PEtab {kind} table: {error}") from None

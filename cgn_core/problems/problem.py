@@ -134,6 +134,15 @@ class Problem:
             self.noise.is_sum_of_squares and not self.model.has_own_likelihood and not self.priors
         )
 
+    @property
+    def exact_fit(self) -> float:
+        """An objective at which predictions match to twelve digits, so that nothing is left to gain."""
+        if not self.is_sum_of_squares:
+            return -np.inf
+        return (
+            0.0 if self.noise.has_sd.any() else 1e-24 * float(self.noise.target @ self.noise.target)
+        )
+
     def objective_scale(self, objective: Floats) -> Floats:
         """What a change of objective is small against. A likelihood's own value says nothing."""
         return (

@@ -15,6 +15,7 @@ _MOST_PANELS, _MOST_CURVES = 16, 100
 _DATA = {"color": style.INK, "marker": "o", "markersize": 4, "linestyle": ""}
 _CENSORED = {**_DATA, "marker": "v", "markerfacecolor": "white"}
 _BEST = {"color": style.ACCENT, "linewidth": 1.6}
+_INNER, _OUTER = "#86b3dd", "#d5e5f4"
 _OTHERS = {"color": "#9dbfe0", "linewidth": 0.8}
 
 
@@ -161,17 +162,36 @@ def bands(analysis: xr.Dataset) -> Figure:
     )
     for index, axes in enumerate(panels):
         own = analysis[["band", "band_time"]].isel(curve=index)
-        best, lower, upper = own["band"].sel(statistic=["best", "lower", "upper"]).values
-        axes.fill_between(own["band_time"].values, lower, upper, color="#c5daee", linewidth=0)
-        axes.plot(own["band_time"].values, best, **_BEST)
+        time = own["band_time"].values
+        band = dict(zip(own["statistic"].values, own["band"].values, strict=True))
+        axes.fill_between(time, band["lower"], band["upper"], color=_OUTER, linewidth=0)
+        axes.fill_between(
+            time, band["accepted_lower"], band["accepted_upper"], color=_INNER, linewidth=0
+        )
+        axes.plot(time, band["best"], **_BEST)
+        # An open parameter can make the outer band any size, which would flatten the rest.
+        reach = 3 * np.fmax.reduce(abs(np.concatenate([band["best"], band["accepted_upper"]])))
+        if reach > 0:
+            axes.set_ylim(
+                *np.clip(
+                    axes.get_ylim(),
+                    -reach if (band["lower"] < -0.03 * reach).any() else -0.03 * reach,
+                    reach,
+                )
+            )
         axes.set(
             title=style.short(own["scenario"].item()),
             xlabel="time",
             ylabel=style.short(own["scenario_output"].item()),
         )
+    bars = {"accepted fits": _INNER, "with the profiles' fits": _OUTER}
+    style.legend(
+        figure,
+        {"best fit": _BEST} | {name: {"color": c, "linewidth": 8} for name, c in bars.items()},
+    )
     caption = (
-        "The line is the best fit's prediction and the band the envelope of all fits found within the "
-        "threshold. A narrow band can be trusted even where parameters cannot. The true band may be "
-        "somewhat wider, since only the fits found are in it."
+        "Bands enclose all fits found within the threshold. The outer one is the one to quote: where it "
+        "is narrow the prediction holds even if parameters are open, and where it leaves the plot the "
+        "data do not limit it. The true band may be somewhat wider."
     )
     return style.finished(figure, "Predictions for the scenarios", caption)

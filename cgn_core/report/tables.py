@@ -23,7 +23,12 @@ def verdicts(analysis: xr.Dataset) -> Table:
         "its best value then means little."
     )
     return Table(
-        "verdicts", "Verdicts", caption, names, rows_of(*(analysis[name] for name in names)), 2000
+        "verdicts",
+        "Verdicts",
+        caption,
+        names,
+        rows_of(*(analysis[name] for name in names[:-1]), analysis["shrinkage"].round(3)),
+        2000,
     )
 
 
@@ -58,9 +63,7 @@ def accepted(analysis: xr.Dataset) -> Table:
         ranked["accepted_objective"], ranked["accepted_mode"] + 1, *ranked["accepted_x"].values.T
     )
     columns = ["objective", "mode", *analysis["parameter"].values.tolist()]
-    return Table(
-        "accepted", "Accepted fits", "The best few; the CSV has them all.", columns, rows, 5
-    )
+    return Table("accepted", "Accepted fits", "The best few.", columns, rows, 5)
 
 
 def profiles(analysis: xr.Dataset) -> Table:
@@ -105,18 +108,28 @@ def bootstrap(analysis: xr.Dataset) -> Table:
 
 def exposure(analysis: xr.Dataset) -> Table:
     table = analysis["exposure"].stack(row=["curve", "metric"])
-    values = (table.sel(statistic=name) for name in ("best", "lower", "upper"))
-    rows = rows_of(table["scenario"], table["scenario_output"], table["metric"], *values)
-    caption = (
-        "At the best fit, and the lowest and highest over all fits found within the threshold."
+    values = (
+        table.sel(statistic=name)
+        for name in ("best", "accepted_lower", "accepted_upper", "lower", "upper")
     )
+    rows = rows_of(table["scenario"], table["scenario_output"], table["metric"], *values)
+    caption = "At the best fit, over the accepted fits, and over those with the profiles' fits."
     if failures := int(analysis["band_failures"].max()):
         caption += f" {failures} fits could not be simulated and are left out."
     return Table(
         "exposure",
         "Cmax, Tmax and AUC",
         caption,
-        ["scenario", "output", "measure", "best", "lowest", "highest"],
+        [
+            "scenario",
+            "output",
+            "measure",
+            "best",
+            "accepted from",
+            "accepted to",
+            "lowest",
+            "highest",
+        ],
         rows,
     )
 
@@ -192,7 +205,7 @@ def solvers(comparison: xr.Dataset, threshold: float, objective: str) -> Table:
         "seeds",
         "points",
         "solutions",
-        "over seeds",
+        "their range",
         "evaluations to reach",
         "seconds to reach",
         "evaluations",

@@ -33,6 +33,7 @@ from cgn_core.simulation.lanes import (
 )
 
 _MOST_SWITCHES = 100_000  # between two records
+_SMALLEST_SCALE = 1e-200  # below it, tolerances would underflow
 
 
 @in_place
@@ -42,13 +43,12 @@ def _take_job(batch: Batch, index: int, job: int) -> None:
     lane.job, lane.record, lane.written = job, batch.starts[subject], batch.jobs[job, 2]
     lane.phase, lane.outcome, lane.row = FOLLOWING, DONE, -1
     lane.time = 0.0
-    lane.pending = lane.set_aside = lane.stale = 0
+    lane.pending = lane.set_aside = lane.stale = lane.has_scale = 0
     lane.longest_step = batch.longest_steps[subject]
     batch.switches[index, 0] = math.inf
     for column in range(batch.inputs.shape[1]):
         memory[batch.layout.inputs + column, index] = batch.inputs[row, column]
     memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] = 0.0
-    memory[slot.PEAK, index] = 1e-12
 
 
 @in_place
@@ -78,12 +78,12 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
     lane, memory = batch.lanes[index], batch.memory
     span = stop - lane.time
     if lane.jumped:
+        if not lane.has_scale:
+            _take_scale(batch, index, span)
         for i in range(len(batch.accumulates)):
             size = min(abs(memory[slot.STATES + i, index]), 1.0)
             memory[slot.PEAK, index] = max(memory[slot.PEAK, index], size)
-        memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or _first_step(
-            batch, index, span
-        )
+        memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or 1e-3 * span
         memory[slot.OPENING_STEP, index] = 0.0
         lane.jumped = 0
     lane.stop = stop
@@ -99,17 +99,25 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
 
 
 @in_place
-def _first_step(batch: Batch, index: int, span: float) -> float:
-    """A small part of the time in which the states would change completely."""
-    rates = batch.scratch[0]
+def _take_scale(batch: Batch, index: int, span: float) -> None:
+    """From the first states or rates that are not zero: the size of things, and a first step."""
+    lane, memory, rates = batch.lanes[index], batch.memory, batch.scratch[0]
     run(batch, index, slot.RATES, rates)
     size = speed = 0.0
     for i in range(batch.layout.states):
-        size += abs(batch.memory[slot.STATES + i, index])
+        size += abs(memory[slot.STATES + i, index])
         speed += abs(rates[i])
-    if not size + speed < math.inf:
-        batch.lanes[index].outcome = INVALID_VALUE
-    return float(max(min(0.02 * size / speed, span), 1e-9 * span) if size > 0 else 1e-4 * span)
+    scale = size / batch.layout.states
+    if not size + speed < math.inf or 0 < scale < _SMALLEST_SCALE:
+        lane.outcome = INVALID_VALUE
+    # A rate that depends on time may only be the far tail of a pulse.
+    if size == 0 and lane.longest_step == math.inf and speed * span > _SMALLEST_SCALE:
+        scale = 1e-6 * speed * span
+    lane.has_scale = scale > 0
+    memory[slot.PEAK, index] = min(scale, 1.0) if scale > 0 else 1e-12
+    # A small part of the time in which the states would change completely.
+    first = max(min(0.02 * size / speed, span), 1e-9 * span) if size > 0 else 1e-4 * span
+    memory[slot.OPENING_STEP, index] = first
 
 
 @in_place

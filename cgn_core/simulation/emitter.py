@@ -89,6 +89,9 @@ class Emitter:
             return self._whole_power(parts[0], int(node.arguments[1]))
         if name in ("pow", "sqrt") and self._has_state(node.arguments[0]):
             overshot = kernel.compare(">", parts[0], -_OVERSHOOT)
+            if name == "pow":
+                fractional = kernel.compare("!=", kernel.intrinsic("floor", parts[1]), parts[1])
+                overshot = kernel.builder.and_(overshot, fractional)
             parts[0] = kernel.select(overshot, kernel.maximum(parts[0], 0.0), parts[0])
         if name in _COMPARISONS:
             return kernel.select(kernel.compare(_COMPARISONS[name], *parts), 1.0, 0.0)

@@ -26,12 +26,15 @@ DONE, INTEGRATION_FAILED, INVALID_VALUE, NO_STEADY_STATE = map(
 FOLLOWING, CYCLING, SETTLING = range(3)
 
 LANE = np.dtype(
-    [(name, "f8") for name in ("time", "goal", "stop", "origin", "reach", "longest_step")]
+    [
+        (name, "f8")
+        for name in ("time", "goal", "stop", "origin", "reach", "slowest", "longest_step")
+    ]
     + [
         (name, "i8")
         for name in ("job", "record", "written", "row", "phase", "cycles", "stops_left")
     ]
-    + [(name, "i8") for name in ("pending", "set_aside", "stale", "jumped", "outcome")]
+    + [(name, "i8") for name in ("pending", "set_aside", "stale", "jumped", "has_scale", "outcome")]
 )
 # A pending change is (state, whether it alters an infusion, time by component, size by component).
 _STATE, _IS_RATE, _TIME = range(3)

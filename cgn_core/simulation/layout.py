@@ -16,7 +16,7 @@ LANES = 16
     STEPS_LEFT,
     RTOL,
     ATOL,
-    PEAK,  # the largest state so far, within [1e-12, 1]; it scales ATOL for tiny units
+    PEAK,  # the largest state so far, up to 1; it scales ATOL for tiny units
     STATUS,
     STAGE_TIME,
     STAGE_SHIFT,  # 1 / (gamma * step)

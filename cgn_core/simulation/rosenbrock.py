@@ -183,11 +183,12 @@ def _squared_error(kernel: Kernel, work: StageSlots) -> Value:
 
 
 def _accept(kernel: Kernel, work: StageSlots, accepted: Any) -> None:
+    negligible = kernel.load(slot.PEAK) * 1e-100
     with kernel.loop(work.size) as index:
         base = kernel.address(index)
         new = kernel.load(work.point, base)
         # Subnormal numbers would slow every lane down.
-        new = kernel.select(kernel.compare("<", abs(new), 1e-200), 0.0, new)
+        new = kernel.select(kernel.compare("<", abs(new), negligible), 0.0, new)
         state = kernel.select(accepted, new, kernel.load(slot.STATES, base))
         kernel.store(slot.STATES, state, base)
         kernel.store(slot.PEAK, kernel.maximum(abs(state), kernel.load(slot.PEAK)))

@@ -47,7 +47,7 @@ def begin(batch: Batch, index: int, record: Any) -> None:
             history[_SAVED_STATES, i] = memory[slot.STATES + i, index]
         elif not batch.accumulates[i]:
             history[_SAVED_STATES, i] -= memory[slot.STATES + i, index]  # count a baseline once
-    lane.origin, lane.cycles, lane.reach = lane.time, 0, 0.0
+    lane.origin, lane.cycles, lane.reach, lane.slowest = lane.time, 0, 0.0, 0.0
     if dosed and record.amount != 0:
         lane.phase, lane.goal = CYCLING, lane.time + record.interval
         queue_dose(batch, index, record)
@@ -74,7 +74,7 @@ def _measure(batch: Batch, index: int, dosed: bool) -> tuple[float, float]:
             slot.RTOL, index
         ] * abs(state)
         size = max(size, abs(change) / scale)
-        overlap += change * history[_PREVIOUS_CHANGE, i] / scale**2
+        overlap += (change / scale) * (history[_PREVIOUS_CHANGE, i] / scale)
         earlier += (history[_PREVIOUS_CHANGE, i] / scale) ** 2
         history[_PREVIOUS, i], history[_PREVIOUS_CHANGE, i] = state, change
     return size, overlap / earlier if earlier > 0 else math.nan
@@ -120,13 +120,17 @@ def end_cycle(batch: Batch, index: int, record: Any) -> None:
     lane.cycles += 1
     size, ratio = _measure(batch, index, True)
     repeating = (lane.cycles - 2) * record.interval > lane.reach
-    if repeating and (size < 1e-6 or (ratio < 1 - 1e-9 and size < max(1 - ratio, 1e-2))):
+    if lane.slowest < ratio < 1:
+        lane.slowest = ratio
+    # Late on, what still changes is the integrator's own error.
+    enough = max(1 - lane.slowest, 1e-2 if lane.cycles > _MOST_CYCLES // 2 else 1e-5)
+    if repeating and (size < 1e-6 or (ratio < 1 - 1e-9 and size < enough)):
         _finish(batch, index, record)
     elif lane.cycles > _MOST_CYCLES:
         lane.outcome = NO_STEADY_STATE
     elif repeating and lane.cycles % 4 == 0 and 0 < ratio < 1:
         # Aitken's extrapolation: a half-life of a thousand intervals needs no thousand cycles.
-        ahead = min(ratio / (1 - ratio), 1e3)
+        ahead = min(ratio / (1 - ratio), 1e4)
         for i in range(len(batch.accumulates)):
             memory[slot.STATES + i, index] += ahead * history[_PREVIOUS_CHANGE, i]
             history[_PREVIOUS, i] = memory[slot.STATES + i, index]

@@ -123,16 +123,16 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
         """A tiny range says where to start, not how large a parameter is: try larger units."""
         linear = np.array(self.parameters.scales) == "linear"
         for _ in range(8):
-            points = points[(linear & (descent.units[points] < 1e-3)).any(axis=1)]
+            points = points[(linear & (descent.units[points] < 0.1)).any(axis=1)]
             up, down = yield from self.method.both_sides(descent, points, 1.0)
             unit = self._likelihood_unit(descent.current.objective[points])[:, None]
             unfelt = (
                 linear
-                & (descent.units[points] < 1e-3)
+                & (descent.units[points] < 0.1)
                 & (np.minimum(abs(up), abs(down)) < 1e-4 * unit)
             )
             descent.units[points] = np.where(
-                unfelt, 1000 * descent.units[points], descent.units[points]
+                unfelt, np.minimum(100 * descent.units[points], 1), descent.units[points]
             )
             points = points[unfelt.any(axis=1)]
 

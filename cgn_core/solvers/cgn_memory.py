@@ -143,14 +143,7 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
         stalled = state.recent[moving, 0] - now < self.options.tolerance * scale
         converged = ~wide & ~probing & (np.maximum(abs(gain), answers.promised) <= 1e-11 * scale)
         may_escape = (excess[moving] > _FAR) & (state.escapes[moving] < _ESCAPES)
-        exact = self.problem.is_sum_of_squares & (now <= self._exact_fit)
-        state.done[moving] = ((stalled | converged) & ~may_escape) | exact
-
-    @property
-    def _exact_fit(self) -> float:
-        """Eleven digits: what rounding in a model leaves."""
-        noise = self.problem.noise
-        return 0.0 if noise.has_sd.any() else 1e-22 * float(noise.target @ noise.target)
+        state.done[moving] = ((stalled | converged) & ~may_escape) | (now <= self.problem.exact_fit)
 
     @staticmethod
     def _waiting(state: MemoryState, excess: Floats) -> Mask:
@@ -160,7 +153,9 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
             return np.zeros_like(near)
         return near & ((np.arange(len(near)) + state.iteration) % 4 > 0)
 
-    def _ask_neighbours(self, state: MemoryState, moving: Ints, wide: Mask, rng: np.random.Generator) -> Answers:
+    def _ask_neighbours(
+        self, state: MemoryState, moving: Ints, wide: Mask, rng: np.random.Generator
+    ) -> Answers:
         count, width, current = len(moving), self.parameters.width, state.current
         depth = state.positions.shape[1]
         memories = min(len(state.z), CELL_POINTS) * min(state.iteration, depth)
@@ -197,17 +192,31 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
                     whole[rows] = part
         return answers
 
-    def _adapt(self, state: MemoryState, moving: Ints, wide: Mask, gain: Floats, promised: Floats, length: Floats) -> None:
+    def _adapt(
+        self,
+        state: MemoryState,
+        moving: Ints,
+        wide: Mask,
+        gain: Floats,
+        promised: Floats,
+        length: Floats,
+    ) -> None:
         caution, taken = state.caution[moving], gain > 0
-        relaxed = caution * np.select([gain > 0.8 * promised, gain > 0.25 * promised], [0.3, 0.63], 0.85)
+        relaxed = caution * np.select(
+            [gain > 0.8 * promised, gain > 0.25 * promised], [0.3, 0.63], 0.85
+        )
         # After a rejection the damping must reach the curvature along the step, or it changes nothing.
         size = length**2 * np.square(state.current.residuals[moving]).sum(axis=1)
         raised = np.maximum(3.1 * caution, 0.3 * promised / np.maximum(size, 1e-200))
         after_wide = np.where(taken, _FIRST_CAUTION, caution)
-        state.caution[moving] = np.where(wide, after_wide, np.where(taken, relaxed, raised)).clip(1e-50, 1e50)
+        state.caution[moving] = np.where(wide, after_wide, np.where(taken, relaxed, raised)).clip(
+            1e-50, 1e50
+        )
         state.last_length[moving] = np.where(wide & ~taken, state.last_length[moving], length)
 
-    def _remember(self, state: MemoryState, points: Ints, z: Floats, evaluation: Evaluation) -> None:
+    def _remember(
+        self, state: MemoryState, points: Ints, z: Floats, evaluation: Evaluation
+    ) -> None:
         good = np.isfinite(evaluation.objective)
         points = points[good]
         slots = state.remembered[points] % state.positions.shape[1]

@@ -88,6 +88,8 @@ class ClusterNewton(Solver[ClusterNewtonState, ClusterNewtonOptions]):
             # A secant that points against the plane has measured roughness, not the trend.
             by_plane = -misfit @ np.linalg.pinv(state.plane).T
             misled = (steps * by_plane).sum(axis=1) < 0
+            # Farther out, or after sliding, it is the plane that no longer holds.
+            misled &= (np.linalg.norm(by_plane, axis=1) < 0.1) & (not options.slide_until)
             steps[misled], state.jacobians[moving[misled]] = by_plane[misled], state.plane
             if state.iteration <= options.slide_until:
                 steps += self._slides(steps, inverses, state.jacobians[moving], rng)

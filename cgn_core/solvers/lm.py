@@ -153,6 +153,7 @@ class LevenbergMarquardt(Solver[LmState, LmOptions]):
             state.damping[chosen], state.accepted[chosen] = damping, taken
             state.z[chosen[taken]], state.current[chosen[taken]] = proposed[taken], trial[taken]
             state.done[chosen] = taken & (np.maximum(gain, promised) < negligible[rows])
+            state.done[chosen] |= trial.objective <= self.problem.exact_fit
             rows = rows[~taken]
             if not len(rows):
                 return

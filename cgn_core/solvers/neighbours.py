@@ -81,14 +81,18 @@ def _least_covered(triangle: Floats, direction: Floats) -> float:
 
 
 @cached(_ALGEBRA, **VECTORISED)
-def propose(asked: Questions, positions: Floats, features: Floats, bounds: Floats, neighbours: int) -> Answers:
+def propose(
+    asked: Questions, positions: Floats, features: Floats, bounds: Floats, neighbours: int
+) -> Answers:
     """`positions` is (parameters, memories) and `features` (memories, features).
 
     A neighbour's weight is the inverse of the error to expect from ignoring curvature: that grows
     with its squared distance, and with how steeply the model changes toward it.
     """
     (count, size), width, memories = asked.position.shape, features.shape[1], positions.shape[1]
-    answers = Answers(np.zeros((count, size)), asked.hint / math.sqrt(size), np.zeros(count), np.zeros(count))
+    answers = Answers(
+        np.zeros((count, size)), asked.hint / math.sqrt(size), np.zeros(count), np.zeros(count)
+    )
     distances, chosen = np.empty(memories), np.empty(neighbours, np.int64)
     changes, steepness = np.empty((neighbours, width)), np.empty(neighbours)
     triangle, slopes = np.empty((size, size)), np.empty((size, width))
@@ -124,7 +128,9 @@ def propose(asked: Questions, positions: Floats, features: Floats, bounds: Float
                 for m in range(width):
                     row[m] += share * change[m]
         back_substitute(triangle, slopes)
-        step = damped_step(slopes, weights, asked.residuals[i], asked.damping[i], bounds - asked.position[i])
+        step = damped_step(
+            slopes, weights, asked.residuals[i], asked.damping[i], bounds - asked.position[i]
+        )
         answers.step[i] = step
         for m in range(width):
             moved = 0.0

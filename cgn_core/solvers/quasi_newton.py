@@ -95,7 +95,10 @@ class QuasiNewton:
             )
             * movable
         )
-        direction /= np.maximum(1, abs(direction).max(axis=1, keepdims=True))
+        # At most a unit, or on a linear scale the parameter's own size.
+        linear = np.array(self.parameters.scales) == "linear"
+        reach = np.maximum(1, linear * abs(z) / state.units[points])
+        direction /= np.maximum(1, (abs(direction) / reach).max(axis=1, keepdims=True))
         before = state.current.objective[points]
         negligible = self.tolerance * self.problem.objective_scale(before)
         yield from self._search(state, points, direction, 1e-3 * negligible)
@@ -106,6 +109,7 @@ class QuasiNewton:
         # A failed search blames the Hessian first; only a fresh one's failure is the end.
         state.done[points] = (state.quiet[points] >= 3) | (stalled & (state.age[points] == 0))
         state.done[points] |= stalled & (-(direction * gradient).sum(axis=1) <= negligible)
+        state.done[points] |= state.current.objective[points] <= self.problem.exact_fit
         state.age[points] = np.where(stalled, 0, np.maximum(state.age[points], 0) + 1)
 
     @staticmethod

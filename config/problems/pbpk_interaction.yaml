@@ -101,3 +101,6 @@ data: pbpk_interaction.csv
 observe:
   blood: {error: log10}
   inhibitor: {error: log10}
+
+# Too few observations to show their own noise, which was simulated at 10 %.
+tolerance: 0.0414

@@ -68,3 +68,6 @@ data: pbpk_iv_oral.csv
 
 observe:
   blood: {error: log10}
+
+# Too few observations to show their own noise, which was simulated at 10 %.
+tolerance: 0.0414

@@ -65,6 +65,9 @@ data: pbpk_single_dose.csv
 observe:
   blood: {error: log10}
 
+# Too few observations to show their own noise, which was simulated at 10 %.
+tolerance: 0.0414
+
 scenarios:
   triple dose:
     doses: [{AMT: 300000, CMT: intestine}]

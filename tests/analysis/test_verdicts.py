@@ -1,0 +1,258 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import cgn_core as cgn
+from tests.support.places import PROBLEMS, example
+from tests.support.slow_profile import scipy_limits
+
+TIMES = np.linspace(0.5, 12, 30)
+ORAL = "d/dt(gut) = -ka * gut\nd/dt(central) = ka * gut - CL / V * central\ny = central / V"
+THEOPHYLLINE = (PROBLEMS / "theophylline.csv").read_text()
+
+
+def analysed(problem, seed=0, solver=None, **options):
+    return cgn.analyse(problem, cgn.fit(problem, solver, points=60, seed=seed), **options)
+
+
+def verdicts(result):
+    return dict(zip(result.parameter.values.tolist(), result.verdict.values.tolist(), strict=True))
+
+
+def noisy(values, sd=0.05, seed=0):
+    errors = sd * np.random.default_rng(seed).standard_normal(len(TIMES))
+    return "TIME,DV\n" + "".join(f"{t},{y}\n" for t, y in zip(TIMES, values + errors, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("seed", "solver", "parameters"),
+    [
+        (0, "cgn", {"ka": [0.01, 10], "CL": [0.1, 20], "V": [0.1, 200]}),
+        (1, "cgn-memory", {"ka": [0.001, 100], "CL": [0.01, 200], "V": [0.01, 2000]}),
+        (2, "lm", {"ka": [1, 3], "CL": [1, 2], "V": [20, 40]}),  # the other mode lies outside
+    ],
+)
+def test_theophylline_has_two_modes_and_the_known_limits(problem_of, seed, solver, parameters):
+    result = analysed(problem_of(ORAL, THEOPHYLLINE, parameters=parameters), seed, solver)
+    assert verdicts(result) == {"ka": "multimodal", "CL": "identifiable", "V": "multimodal"}
+    assert result.interval_lower.values == pytest.approx(
+        np.array([[0.038684, 1.22620, 0.57031], [1.35124, np.nan, 26.3786]]), rel=0.01, nan_ok=True
+    )
+    assert result.interval_upper.values == pytest.approx(
+        np.array([[0.072443, 1.97110, 1.35338], [2.36222, np.nan, 32.6289]]), rel=0.01, nan_ok=True
+    )
+    assert result.upper.values == pytest.approx([2.36222, 1.97110, 32.6289], rel=0.01)
+    assert np.sort(result.mode_x.sel(parameter="V")) == pytest.approx(
+        [0.892279, 29.39417], rel=1e-3
+    )
+    assert any("F threshold" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("seed", "widening"), [(0, 1), (1, 10)])
+@pytest.mark.parametrize(
+    ("equations", "data", "expected", "named"),
+    [
+        (
+            "y = theta1 / theta2 * t",
+            noisy(TIMES),
+            {"theta1": "unidentifiable", "theta2": "unidentifiable"},
+            "theta1 / theta2",
+        ),
+        ("y = a * b * t", noisy(TIMES), {"a": "unidentifiable", "b": "unidentifiable"}, "a * b"),
+        (
+            "y = a * b^2 / c * t",
+            noisy(TIMES),
+            dict.fromkeys("abc", "unidentifiable"),
+            "a * b^2 / c",
+        ),
+        (
+            ORAL + "\nf(gut) = F",
+            THEOPHYLLINE,
+            {
+                "F": "unidentifiable",
+                "ka": "multimodal",
+                "CL": "unidentifiable",
+                "V": "unidentifiable",
+            },
+            "V / F",
+        ),
+        (
+            "y = Vmax * t / (Km + t)",
+            noisy(TIMES * 2000 / (2000 + TIMES)),
+            {"Km": "bounded_below", "Vmax": "bounded_below"},
+            "Vmax / Km",
+        ),
+        (
+            "y = Vmax * t / (Km + t)",
+            noisy(3 + 0 * TIMES),
+            {"Km": "bounded_above", "Vmax": "identifiable"},
+            None,
+        ),
+        ("y = (a + b) * t", noisy(TIMES), {"a": "bounded_above", "b": "bounded_above"}, None),
+        ("y = a * t + 0 * b", noisy(TIMES), {"a": "identifiable", "b": "unidentifiable"}, None),
+    ],
+    ids=["ratio", "product", "triple", "oral", "below Km", "above Km", "sum", "unused"],
+)
+def test_verdicts_and_combinations_whatever_the_seed_and_range(
+    problem_of, equations, data, expected, named, seed, widening
+):
+    result = analysed(
+        problem_of(
+            equations, data, parameters=dict.fromkeys(expected, (0.1 / widening, 10 * widening))
+        ),
+        seed,
+    )
+    assert verdicts(result) == expected
+    assert np.isfinite(result.lower).values.tolist() == [
+        v not in ("unidentifiable", "bounded_above") for v in expected.values()
+    ]
+    assert named in result.combination if named else not result.sizes["combination"]
+    assert (result.combination_share > 0.99).all()
+
+
+def test_a_combination_has_the_limits_of_the_model_written_with_it(problem_of):
+    ratio = analysed(
+        problem_of("y = a / b * t", noisy(TIMES), parameters={"a": [0.1, 10], "b": [0.1, 10]})
+    )
+    slope = analysed(problem_of("y = k * t", noisy(TIMES)))
+    assert [ratio.combination_lower.item(), ratio.combination_upper.item()] == pytest.approx(
+        [slope.lower.item(), slope.upper.item()], rel=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("equations", "parameters"),
+    [
+        ("y = a / b * t", {name: {"range": [0.1, 10], "bounds": [0.1, 10]} for name in "ab"}),
+        (
+            "y = a / b * t",
+            {
+                "a": {"range": [0.1, 10], "scale": "linear"},
+                "b": {"range": [0.1, 10], "scale": "linear"},
+            },
+        ),
+        ("y = (a^2 + b^2) * t", {"a": [-2, 2], "b": [-2, 2]}),
+        ("y = ifelse(a > 30 | a < 0.03, log(-1), a / b * t)", {"a": [0.1, 10], "b": [0.1, 10]}),
+        ("y = round(a / b * t, 1)", {"a": [0.1, 10], "b": [0.1, 10]}),
+    ],
+    ids=["ended by bounds", "linear scale", "ring", "ended by failures", "rounded"],
+)
+def test_a_ridge_is_never_called_identifiable(problem_of, equations, parameters):
+    assert set(
+        verdicts(analysed(problem_of(equations, noisy(TIMES, 0.2), parameters=parameters))).values()
+    ) == {"unidentifiable"}
+
+
+def test_a_numerical_fluke_is_not_taken_for_the_best_fit():
+    data = TIMES + 0.1 * np.random.default_rng(0).standard_normal(30)
+
+    def model(x):  # exact at one value alone, as rounding errors can happen to be
+        return data + 0.01 if x[0] == 1 and x[1] == 1 else x[0] / x[1] * TIMES
+
+    problem = cgn.Problem.from_function(model, data, {"a": (0.1, 10), "b": (0.1, 10)})
+    result = cgn.analyse(problem, cgn.fit(problem, "lm", start=[[1, 1], [2, 3]]))
+    assert result.verdict.values.tolist() == ["unidentifiable"] * 2
+
+
+def test_the_f_threshold_gives_the_t_intervals_of_a_straight_line(problem_of):
+    problem = problem_of(
+        "y = a + b * t", noisy(2 - 0.3 * TIMES), parameters={"a": [-50, 50], "b": [-5, 5]}
+    )
+    result, line = (
+        analysed(problem, threshold="f"),
+        stats.linregress(TIMES, problem.observations.values),
+    )
+    half_width = stats.t.ppf(0.975, 28) * np.array([line.intercept_stderr, line.stderr])
+    assert (result.upper - result.best).values == pytest.approx(half_width, rel=1e-3)
+    assert (result.best - result.lower).values == pytest.approx(half_width, rel=1e-3)
+
+
+def test_a_known_sd_gives_the_normal_interval(problem_of):
+    result = analysed(
+        problem_of("y = k", noisy(2 + 0 * TIMES), observe={"y": {"sd": 0.1}}), level=0.9
+    )
+    assert (result.upper - result.lower).item() == pytest.approx(
+        2 * stats.norm.ppf(0.95) * 0.1 / np.sqrt(30), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("equations", "values", "names"),
+    [
+        ("y = a * exp(-b * t)", 3 * np.exp(-0.4 * TIMES), "ab"),
+        ("y = a * t^c / (b^c + t^c)", 2 * TIMES**2 / (9 + TIMES**2), "abc"),
+        ("d/dt(y) = -a * y / (b + y); y(0) = c", 4 / (1 + TIMES**2 / 20), "abc"),
+        ("y = a / (1 + b * exp(-c * t))", 1 / (1 + 9 * np.exp(-0.5 * TIMES)), "abc"),
+    ],
+)
+def test_limits_agree_with_a_slow_scipy_profile(problem_of, equations, values, names):
+    problem = problem_of(equations, noisy(values), parameters=dict.fromkeys(names, (0.1, 10)))
+    result = analysed(problem)
+    for index in range(len(names)):
+        expected = scipy_limits(problem, result.best.values, result.threshold, index)
+        assert [result.lower.values[index], result.upper.values[index]] == pytest.approx(
+            expected, rel=0.02
+        )
+
+
+def test_the_reference_problem_finds_its_best_fit_and_agrees_with_scipy(pbpk):
+    result = cgn.analyse(pbpk, cgn.fit(pbpk, "cgn"))
+    assert result.best_objective == pytest.approx(0.0295, abs=5e-5)
+    assert any("better fit" in warning for warning in result.warnings)
+    determined = result.parameter[result.verdict == "identifiable"].values.tolist()
+    assert determined == ["Km", "Vmax", "ka", "k_bile"]
+    assert [result.lower.values[2], result.upper.values[2]] == pytest.approx(
+        scipy_limits(pbpk, result.best.values, result.threshold, 2, restarts=12), rel=0.02
+    )
+
+
+def test_intervals_cover_the_truth_about_as_often_as_they_claim():
+    truth, covered = np.array([3, 0.4]), []
+    for seed in range(40):
+        data = truth[0] * np.exp(-truth[1] * TIMES) + 0.1 * np.random.default_rng(
+            seed
+        ).standard_normal(30)
+        problem = cgn.Problem.from_function(
+            lambda x: x[:, :1] * np.exp(-x[:, 1:] * TIMES),
+            data,
+            {"a": (0.5, 20), "k": (0.05, 2)},
+            True,
+        )
+        result = cgn.analyse(problem, cgn.fit(problem, "lm", points=6), starts=2)
+        covered.append((result.lower <= truth) & (truth <= result.upper))
+    assert stats.binomtest(int(np.sum(covered)), 80, 0.95).pvalue > 0.05
+
+
+@pytest.mark.parametrize("data", ["TIME,DV\n1,2", "TIME,DV\n1,2\n2,4\n3,6"])
+def test_an_exact_fit_asks_for_a_tolerance(problem_of, data):
+    problem = problem_of("y = k * t", data)
+    with pytest.raises(cgn.InputError, match=r"fitted exactly.*`sd`.*`tolerance`"):
+        analysed(problem)
+    half_width = 1.96 * 0.1 / np.linalg.norm(problem.observations.time)
+    assert analysed(problem, tolerance=0.1).upper.item() == pytest.approx(2 + half_width, rel=1e-3)
+
+
+def test_a_run_of_another_problem_is_refused(theophylline):
+    with pytest.raises(cgn.InputError, match="another model"):
+        cgn.analyse(theophylline, cgn.fit(example("ratio"), points=5))
+
+
+def test_a_population_has_verdicts(problem_of):
+    rng = np.random.default_rng(0)
+    rows = [
+        f"{i},{t},{2 * slope * t + 0.2 * rng.standard_normal()}"
+        for i, slope in enumerate(rng.lognormal(0, 0.3, 12))
+        for t in (1, 2, 3)
+    ]
+    parameters = {"a": [0.3, 6], "b": [0.3, 3], "sigma": [0.05, 1]}
+    random = [{"names": ["eta"], "omega": [[0.1]]}]
+    problem = problem_of(
+        "y = a / b * exp(eta) * t",
+        "\n".join(["ID,TIME,DV", *rows]),
+        parameters=parameters,
+        observe={"y": {"sd": "sigma"}},
+        random=random,
+    )
+    result = cgn.analyse(problem, cgn.fit(problem, points=4))
+    assert result.verdict.values.tolist() == ["unidentifiable"] * 2 + ["identifiable"] * 2
+    assert result.combination.values.tolist() == ["a / b"]

@@ -1,0 +1,164 @@
+import csv
+import json
+import re
+import shutil
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+import cgn_core as cgn
+from cgn_core.cli.main import main
+from tests.support.places import PROBLEMS, example, missing
+
+pytestmark = pytest.mark.xdist_group("report")
+MARKUP, FORMULA = "<img src=x onerror=alert(1)>$\\bad{$", "=HYPERLINK(1)"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    for solver in ("cgn", "pso", "bfgs"):
+        cgn.fit(example("theophylline"), solver, 20, store=folder / f"{solver}.zarr", iterations=60)
+    rows = [[subject, t, 2 * t + (t % 2) / 9] for subject in (MARKUP, FORMULA) for t in range(1, 5)]
+    with (folder / "odd.csv").open("w") as file:
+        csv.writer(file).writerows([["ID", "TIME", "DV"], *rows])
+    odd = {
+        "description": f"</script>{MARKUP}",
+        "parameters": {"k": [0.1, 10], "s": [0.01, 1]},
+        "random": [{"names": ["eta"], "omega": [[0.1]], "fixed": True}],
+        "equations": "y = k * exp(eta) * t",
+        "data": "odd.csv",
+        "observe": {"y": {"sd": "s"}},
+        "scenarios": {FORMULA: {"outputs": ["y"], "times": {"end": 1}}},
+    }
+    (folder / "odd <name>.yaml").write_text(json.dumps(odd))
+    cgn.fit(cgn.load_problem(folder / "odd <name>.yaml"), points=4, store=folder / "odd.zarr")
+    function = cgn.Problem.from_function(
+        lambda x: x, [1, 2], {MARKUP: (0.1, 9), FORMULA: (0.1, 9)}, name="../index"
+    )
+    cgn.fit(function, points=8, store=folder / "function.zarr")
+    assert (
+        main(["report", *map(str, sorted(folder.glob("*.zarr"))), "--out", str(folder / "out")])
+        == 0
+    )
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        missing("Chromium is not on the PATH")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
+
+
+def test_every_page_is_clean_linked_offline_and_fits_a_narrow_window(report, browser):
+    pages = sorted(report.glob("*.html"))
+    assert [path.stem for path in pages] == ["index", "index_", "odd_name_", "theophylline"]
+    page, complaints, requests = browser.new_page(viewport={"width": 380, "height": 800}), [], []
+    for event in ("console", "pageerror", "dialog", "requestfailed"):
+        page.on(event, lambda what: complaints.append(what))
+    page.on("request", lambda request: requests.append(request.url))
+    for path in pages:
+        page.goto(path.as_uri())
+        for link in map(urlparse, page.evaluate("[...document.links].map(a => a.href)")):
+            assert link.scheme == "file"
+            assert Path(unquote(link.path)).is_file()
+            assert not link.fragment or page.locator(f"#{link.fragment}").count()
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 100)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    assert not complaints
+    assert [url for url in requests if not url.startswith("data:")] == [
+        path.as_uri() for path in pages
+    ]
+
+
+def test_the_page_opens_with_the_answer_and_responds(report, browser):
+    page = browser.new_page()
+    page.goto((report / "theophylline.html").as_uri())
+    assert (
+        page.locator(".answer")
+        .inner_text()
+        .startswith("The data determine 1 of 3 parameters (CL).")
+    )
+    table = page.locator("table").first
+    for expected in (["CL", "ka", "V"], ["V", "ka", "CL"]):
+        table.get_by_role("button", name="upper").click()
+        assert table.locator("tbody td:first-child").all_inner_texts() == expected
+    page.locator("figure img").first.click()
+    assert page.locator("dialog img").is_visible()
+    page.keyboard.press("Escape")
+    drawn = "document.querySelector('canvas').toDataURL()"
+    before = page.evaluate(drawn)
+    page.locator("[name=frame]").fill("8")
+    assert page.evaluate(drawn) != before
+    titles = page.locator("h3").all_inner_texts()
+    assert {
+        "Profile likelihoods",
+        "Residuals",
+        "Convergence of the swarms",
+        "Change after a restart",
+        "Settings and versions",
+    } <= set(titles)
+
+
+def test_users_text_stays_text(report):
+    for name in ("odd_name_", "index_"):
+        html = (report / f"{name}.html").read_text()
+        assert "&lt;img src=x" in html
+        assert "<img src=x" not in html
+    cells = [
+        cell
+        for path in report.glob("*/*.csv")
+        for row in csv.reader(path.read_text("utf-8-sig").splitlines())
+        for cell in row
+    ]
+    assert f"'{FORMULA}" in cells
+    assert not [cell for cell in cells if re.match(r"[=+@]|-(?![\d.]|inf)", cell)]
+
+
+def test_the_verdicts_download_as_numbers(report):
+    rows = {
+        row["parameter"]: row
+        for row in csv.DictReader((report / "theophylline/verdicts.csv").read_text().splitlines())
+    }
+    assert float(rows["CL"]["upper"]) == pytest.approx(1.97110, rel=1e-3)
+
+
+def test_a_store_does_not_get_to_run_code_or_use_a_changed_problem(write_problem, tmp_path, capsys):
+    (tmp_path / "model.py").write_text("def predict(x): return [x[0], x[0]]")
+    black_box = write_problem(data="DV\n1\n2", python="model.py:predict")
+    cgn.fit(cgn.load_problem(black_box), points=4, store=tmp_path / "box.zarr")
+    shutil.copy(PROBLEMS / "ratio.csv", tmp_path)
+    ratio = Path(shutil.copy(PROBLEMS / "ratio.yaml", tmp_path))
+    cgn.fit(cgn.load_problem(ratio), points=4, store=tmp_path / "ratio.zarr")
+    ratio.write_text(ratio.read_text().replace("* t", "+ t"))
+    main(
+        [
+            "report",
+            str(tmp_path / "box.zarr"),
+            str(tmp_path / "ratio.zarr"),
+            "--out",
+            str(tmp_path / "out"),
+        ]
+    )
+    assert re.search("runs your own code.*has changed since", capsys.readouterr().out, re.S)
+    main(
+        [
+            "report",
+            str(tmp_path / "box.zarr"),
+            "--out",
+            str(tmp_path / "out"),
+            "--problem",
+            str(black_box),
+        ]
+    )
+    assert "The data determine" in capsys.readouterr().out
