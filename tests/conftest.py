@@ -66,3 +66,8 @@ def _notes_reach_caplog():
     logger = logging.getLogger("cgn_core")
     logger.handlers.clear()
     logger.propagate = True
+
+
+def pytest_collection_modifyitems(items):
+    """The long tests first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_slurm.py", "test_snakemake.py"))

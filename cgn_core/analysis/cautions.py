@@ -58,30 +58,56 @@ def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> It
     )
     stored = float(result["run_best"].min())
     if stored - levels.best > 0.01 * (levels.threshold - levels.best):
-        yield f"Profiling found a better fit than any run: {levels.best:.6g} against {stored:.6g}. All results here use it."
+        yield (
+            f"Profiling found a better fit than any run: {levels.best:.6g} against {stored:.6g}. "
+            "All results here use it."
+        )
     if (late := ~result["run_converged"].values).any():
-        yield f"Not converged at the last iteration: {listed(runs[late])}. More iterations may find more solutions."
+        yield (
+            f"Not converged at the last iteration: {listed(runs[late])}. More iterations may find "
+            "more solutions."
+        )
     if (piled := parameters.at_bound(accepted.z).mean(axis=0) > 0.2).any():
-        yield f"The best fits pile up at a bound of {listed(names[piled])}. The bound, not the data, holds them there."
+        yield (
+            f"The best fits pile up at a bound of {listed(names[piled])}. The bound, not the "
+            "data, holds them there."
+        )
     for solver in dict.fromkeys(solvers):
         own = result["run_shrinkage"].values[solvers == solver].clip(0, 1)
         own = own[~np.isnan(own).any(axis=1)]
         if len(own) > 1 and (differs := np.ptp(own, axis=0) > _DISAGREEMENT).any():
-            yield f"The seeds of {solver} disagree on the shrinkage of {listed(names[differs])}. More points would steady it; the verdicts do not rest on it."
+            yield (
+                f"The seeds of {solver} disagree on the shrinkage of {listed(names[differs])}. "
+                "More points would steady it; the verdicts do not rest on it."
+            )
 
 
 def about_profiles(profiling: Profiling) -> Iterator[str]:
     parameters = profiling.refiner.problem.parameters
     names = np.array(parameters.names)
     if not profiling.complete:
-        yield "Some profiles did not settle. An end that could not be confirmed is reported as open."
+        yield (
+            "Some profiles did not settle. An end that could not be confirmed is reported as open."
+        )
     if profiling.refiner.is_rough:
-        yield "The model is not smooth. The threshold is raised by how far optimisations scatter, modes are not told apart, and the limits are rough."
+        yield (
+            "The model is not smooth. The threshold is raised by how far optimisations scatter, "
+            "modes are not told apart, and the limits are rough."
+        )
     if failing := [names[p.index] for p in profiling.profiles if p.ends_in_failure()]:
-        yield f"The model fails, or a constraint is broken, next to values of {listed(failing)} that still fit. Such an end is reported as open."
+        yield (
+            f"The model fails, or a constraint is broken, next to values of {listed(failing)} "
+            "that still fit. Such an end is reported as open."
+        )
     if opened := [names[p.index] for p in profiling.profiles if p.ends_made_by_bounds()]:
-        yield f"Only another parameter's bound ends the flat profile of {listed(opened)}. Such an end is reported as open."
+        yield (
+            f"Only another parameter's bound ends the flat profile of {listed(opened)}. Such an "
+            "end is reported as open."
+        )
     held = {names[p.index]: names[p.bounded_at_limits()] for p in profiling.profiles}
     if held := {name: others for name, others in held.items() if len(others)}:
         bounded = [other for others in held.values() for other in others]
-        yield f"At a limit of {listed(held)}, another parameter is at its bound ({listed(bounded)}). Wider bounds may widen that limit."
+        yield (
+            f"At a limit of {listed(held)}, another parameter is at its bound "
+            f"({listed(bounded)}). Wider bounds may widen that limit."
+        )

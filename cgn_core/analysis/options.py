@@ -8,17 +8,17 @@ from cgn_core.files.documents import Schema
 
 
 class AnalysisOptions(Schema):
-    level: float = Field(0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, gt=0, lt=1)
     threshold: Literal["likelihood", "f"] = "likelihood"
-    tolerance: float | None = Field(None, gt=0, allow_inf_nan=False)
+    tolerance: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     accept: Literal["threshold", "elbow", "top", "absolute"] = "threshold"
-    top: int = Field(100, ge=1)
+    top: int = Field(default=100, ge=1)
     cutoff: float | None = None
-    distance: float = Field(3.0, gt=0, le=10)  # decades beyond the range
-    starts: int = Field(48, ge=1, le=10_000)
-    bootstrap: int = Field(0, ge=0, le=100_000)
+    distance: float = Field(default=3.0, gt=0, le=10)  # decades beyond the range
+    starts: int = Field(default=48, ge=1, le=10_000)
+    bootstrap: int = Field(default=0, ge=0, le=100_000)
     resample: Literal["residual", "case"] = "residual"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     @model_validator(mode="after")
     def _cutoff_goes_with_absolute(self) -> "AnalysisOptions":

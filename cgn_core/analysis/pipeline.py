@@ -144,7 +144,8 @@ def _assemble(
     accepted = pool.final.take(accepted_points(pool.final.objective, levels.threshold, options))
     if len(accepted.z) < _FEWEST_ACCEPTED and options.accept == "threshold":
         warnings.append(
-            f"The runs have {len(accepted.z)} point(s) within the threshold, so the accepted set is filled up with points from the profiles."
+            f"The runs have {len(accepted.z)} point(s) within the threshold, so the accepted "
+            "set is filled up with points from the profiles."
         )
         accepted = Points.join([accepted, profiling.optimised.within(levels.threshold)])
     found = find_combinations(profiling)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,8 +21,8 @@ class Points(NamedTuple):
     def join(cls, parts: Sequence["Points"]) -> "Points":
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
-    def take(self, rows: object) -> "Points":
-        return Points(self.z[rows], self.objective[rows])  # type: ignore[call-overload]
+    def take(self, rows: Any) -> "Points":
+        return Points(self.z[rows], self.objective[rows])
 
     def within(self, limit: float) -> "Points":
         return self.take(self.objective <= limit)
@@ -73,7 +73,8 @@ def spread_out(z: Floats, count: int, width: Floats) -> Ints:
     """Rows that are far from one another, beginning with the first."""
     # Squashed, so that points far along a flat direction do not take every place.
     position = np.arcsinh((z - np.median(z, axis=0)) / width) if len(z) else z
-    chosen, distance = [], np.full(len(z), np.inf)
+    chosen: list[int] = []
+    distance = np.full(len(z), np.inf)
     while len(chosen) < min(count, len(z)) and distance.max() > 1e-10:
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, np.square(position - position[chosen[-1]]).sum(axis=1))

@@ -49,7 +49,8 @@ def prediction_bands(problem: Problem, best: Floats, accepted: Floats, edge: Flo
     longest = max(len(scenario.times) for scenario in problem.scenarios.values())
     times = np.full((len(labels), longest), np.nan)
     bands = np.full((len(labels), len(STATISTICS), longest), np.nan)
-    metrics, failures = [], []
+    metrics: list[Floats] = []
+    failures = []
     for scenario in problem.scenarios.values():
         count = len(scenario.times)
         for curves in np.split(

@@ -1,7 +1,8 @@
 """One parameter's profile: the nodes known so far, where to look next, and what they show.
 
 An accepted node is proof, since its point fits. A rejected node may only be a poor optimisation, so
-none ends an interval until it has been tried from its accepted neighbour, close by, and from others.
+none ends an interval until it has been tried from its accepted neighbour, close by, and from
+others.
 """
 
 import math
@@ -31,7 +32,7 @@ class Node:
 class Task(NamedTuple):
     """Optimise with one parameter pinned, from the best of some starts."""
 
-    index: int
+    parameter: int
     value: float
     starts: list[Floats]
 
@@ -94,7 +95,7 @@ class Profile:
         return node.objective <= self.levels.threshold
 
     def adopt(self, accepted: Points, between: bool) -> list[Task]:
-        """Make nodes of points that fit where none was known to, or far better than the nodes do."""
+        """Make nodes of points that fit where none was known to, or far better than the nodes."""
         nodes, values = self.nodes, accepted.z[:, self.index]
         fits = np.array([False, *map(self.accepts, nodes), False])
         known = np.array([node.value for node in nodes])
@@ -207,7 +208,8 @@ class Profile:
     def bounded_at_limits(self) -> Mask:
         """The other parameters that are at a bound where this one reaches a finite limit."""
         found = self.intervals()
-        return self._held_at_ends()[np.isfinite([found[0].lower, found[-1].upper])].any(axis=0)
+        lower, upper = self._held_at_ends()
+        return lower & math.isfinite(found[0].lower) | upper & math.isfinite(found[-1].upper)
 
     def forget_gaps(self) -> None:
         """On a rough objective, a rejected node between accepted ones is only bad luck."""

@@ -110,7 +110,7 @@ class Profiling:
     def _perform(self, tasks: list[Task], levels: Levels) -> None:
         parameters = self.refiner.problem.parameters
         owner = np.repeat(np.arange(len(tasks)), [len(task.starts) for task in tasks])
-        pinned = np.array([task.index for task in tasks])
+        pinned = np.array([task.parameter for task in tasks])
         starts = parameters.clip(np.array([start for task in tasks for start in task.starts]))
         starts[np.arange(len(owner)), pinned[owner]] = np.array([task.value for task in tasks])[
             owner
@@ -122,7 +122,7 @@ class Profiling:
         ends = self._optimise(chosen, aim, np.arange(len(parameters)) != pinned[:, None])
         profiles = {profile.index: profile for profile in self.profiles}
         for task, z, objective in zip(tasks, *ends, strict=True):
-            profiles[task.index].add(z, float(objective))
+            profiles[task.parameter].add(z, float(objective))
 
     def _optimise(self, z: Floats, aim: Aim, free: Mask | None = None) -> Points:
         ends, levels = self.refiner.refine(z, aim, free), self.levels

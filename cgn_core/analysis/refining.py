@@ -51,7 +51,7 @@ class Refiner:
         return self._answer(ask(), resample)
 
     def second_opinion(self, z: Floats) -> Floats:
-        """The objective a hair's breadth away and more tightly integrated; much higher for a fluke."""
+        """The objective a hair away, more tightly integrated. For a fluke it is much higher."""
         parameters, rtol = self.problem.parameters, self.problem.model.tolerance
         nudge = (
             1e-12 * magnitudes(parameters, z, parameters.width) * np.cos(np.arange(len(parameters)))

@@ -145,10 +145,10 @@ def pair_profiles(profiling: Profiling, found: Sequence[Combination]) -> xr.Data
     window = np.array([profile.window for profile in profiling.profiles]).T
     fitting = profiling.accepted().z.clip(*window)
     margin = np.maximum(np.ptp(fitting, axis=0) / 3, 1e-9 * parameters.width)
-    edges = np.linspace(
-        *parameters.clip(np.array([fitting.min(axis=0) - margin, fitting.max(axis=0) + margin])),
-        _BINS + 1,
+    low, high = parameters.clip(
+        np.array([fitting.min(axis=0) - margin, fitting.max(axis=0) + margin])
     )
+    edges = np.linspace(low, high, _BINS + 1)
     cell = np.floor((points.z - edges[0]) / (edges[1] - edges[0]) * (1 - 1e-12))
     lowest = np.full((len(pairs), _BINS, _BINS), np.inf)
     for grid, pair in zip(lowest, pairs, strict=True):

@@ -23,7 +23,8 @@ def run(arguments: Namespace) -> None:
         plan = Plan([file], {}, file.parent.parent)
         check_plan(plan)
         print(
-            f"{file}: OK. The study {plan.config.study} has {len(plan.problems)} problem(s) and {plan.runs} run(s)."
+            f"{file}: OK. The study {plan.config.study} has {len(plan.problems)} problem(s) "
+            f"and {plan.runs} run(s)."
         )
         return
     problem = load_problem(file)

@@ -43,7 +43,8 @@ def _summarise(trajectory: Trajectory, names: list[str]) -> None:
     objective, x = trajectory.last("objective"), trajectory.last("x")
     ranked = x[np.argsort(objective)]
     print(
-        f"{len(trajectory) - 1} iterations ({trajectory.attributes['stopped']}), {describe(trajectory)}"
+        f"{len(trajectory) - 1} iterations ({trajectory.attributes['stopped']}), "
+        f"{describe(trajectory)}"
     )
     if failures := int(trajectory.last("failures")):
         print(f"{failures:,} evaluations failed.")

@@ -22,7 +22,8 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"{directory}: this is a file. Name a directory.")
     if taken := [name for name in (*_PARTS, "slurm") if (directory / name).exists()]:
         raise InputError(
-            f"{directory / taken[0]}: this exists already, and nothing is overwritten. Name a new directory."
+            f"{directory / taken[0]}: this exists already, and nothing is overwritten. Name a "
+            "new directory."
         )
     directory.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(template() / _PARTS[0], directory / _PARTS[0])

@@ -57,7 +57,8 @@ def parser() -> argparse.ArgumentParser:
 
     fit.add_argument(
         "--solver",
-        help=f"{', '.join(SOLVERS)} (default: {DEFAULT_SOLVER}; {DEFAULT_POPULATION_SOLVER} for a population)",
+        help=f"{', '.join(SOLVERS)} (default: {DEFAULT_SOLVER}; "
+        f"{DEFAULT_POPULATION_SOLVER} for a population)",
     )
     fit.add_argument("--points", type=int, default=250, help="the cluster's size (default: 250)")
     fit.add_argument("--seed", type=int, default=0, help="of the first cluster (default: 0)")

@@ -99,7 +99,10 @@ def _problem_of(stored: xr.Dataset, store: Path, given: list[Path]) -> Problem |
     try:
         # A store may come from someone else, so it does not get to choose code to run.
         if {"python", "command"} & set(read_document(file).content):
-            return f"its problem, {file.name}, runs your own code, which a report does only when told to."
+            return (
+                f"its problem, {file.name}, runs your own code, which a report does only when "
+                "told to."
+            )
         problem = load_problem(file, subject=attributes.get("problem_subject"))
     except InputError:
         return f"its problem, {file.name}, has moved or can no longer be read."

@@ -18,7 +18,8 @@ def _values(assignments: list[tuple[str, str]], problem: Problem) -> dict[str, f
     for name, text in assignments:
         if name not in (known := [*problem.parameter_names, *problem.constants]):
             raise InputError(
-                f"--set {name}: not a parameter or constant of {problem.place}. {suggest(name, known)}"
+                f"--set {name}: not a parameter or constant of {problem.place}. "
+                f"{suggest(name, known)}"
             )
         try:
             values[name] = float(text)
@@ -65,11 +66,13 @@ def run(arguments: Namespace) -> None:
         }
     else:
         raise InputError(
-            f"--scenario {arguments.scenario}: {problem.place} has none of that name. {suggest(arguments.scenario, problem.scenarios)}"
+            f"--scenario {arguments.scenario}: {problem.place} has none of that name. "
+            f"{suggest(arguments.scenario, problem.scenarios)}"
         )
     if simulation.cause.any():
         raise InputError(
-            f"{problem.place}: the model fails at this point: {problem.explain_failure(simulation, simulation.cause)}."
+            f"{problem.place}: the model fails at this point: "
+            f"{problem.explain_failure(simulation, simulation.cause)}."
         )
     write_csv(
         sys.stdout,

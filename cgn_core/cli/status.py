@@ -19,5 +19,6 @@ def run(arguments: Namespace) -> None:
     for each in runs:
         row = each.progress()
         print(
-            f"{each.path!s:<{width}}  {row['status']:<11}  {row['iterations']:>10}  {row['evaluations']:>11,}  {row['best']:.6g}"
+            f"{each.path!s:<{width}}  {row['status']:<11}  {row['iterations']:>10}  "
+            f"{row['evaluations']:>11,}  {row['best']:.6g}"
         )

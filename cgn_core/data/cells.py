@@ -41,7 +41,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_evidence(cells: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
-    """By mark: a cell that needs it to be the decimal mark, and one like 1,234 that could be either."""
+    """By mark: a cell that needs it as the decimal mark, and one like 1,234 that may not."""
     certain: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     for cell in cells:

@@ -33,4 +33,4 @@ class DataOptions(Schema):
     covariates: Literal["previous", "next"] = "previous"
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    sheet: str | None = Field(None, coerce_numbers_to_str=True)
+    sheet: str | None = Field(default=None, coerce_numbers_to_str=True)

@@ -206,7 +206,7 @@ def _fitted(numbered: Row, width: int, delimiter: str | None, source: str) -> li
 
 def _renamed(table: Table, options: DataOptions) -> Table:
     columns = dict(table.columns)
-    for ours, theirs in options.columns.items():
+    for theirs in options.columns.values():
         if theirs not in table:
             raise InputError(f"{table.file}: no column {theirs!r}. {suggest(theirs, table.names)}")
         if column_key(theirs) in STANDARD_COLUMNS:

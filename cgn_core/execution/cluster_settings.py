@@ -11,15 +11,17 @@ Word = Annotated[str, Field(pattern=r"^[\w.,:@/+-]+$", coerce_numbers_to_str=Tru
 
 
 class JobSize(Schema):
-    memory_mb: int = Field(2000, ge=100)
-    minutes: int = Field(60, ge=1)
+    memory_mb: int = Field(default=2000, ge=100)
+    minutes: int = Field(default=60, ge=1)
 
 
 class Workers(JobSize):
-    cores: int = Field(1, ge=1)  # worker processes in one Slurm job
-    minimum: int = Field(1, ge=0)  # Slurm jobs
-    maximum: int = Field(8, ge=1)
-    local: int | None = Field(None, ge=1)  # processes without Slurm; by default Snakemake's cores
+    cores: int = Field(default=1, ge=1)  # worker processes in one Slurm job
+    minimum: int = Field(default=1, ge=0)  # Slurm jobs
+    maximum: int = Field(default=8, ge=1)
+    local: int | None = Field(
+        default=None, ge=1
+    )  # processes without Slurm; by default Snakemake's cores
 
     @model_validator(mode="after")
     def _ordered(self) -> "Workers":
@@ -42,7 +44,7 @@ class ClusterSettings(Schema):
     workers: Workers = Field(default_factory=Workers)
     runs: JobSize = Field(default_factory=JobSize)
     worker_setup: list[str] = Field(default_factory=list)  # shell lines, such as `module load`
-    patience_seconds: float = Field(120, ge=0)
+    patience_seconds: float = Field(default=120, ge=0)
     address: str | None = None
     tls: Keys | None = None
 

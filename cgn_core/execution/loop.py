@@ -38,8 +38,8 @@ Observer = Callable[[Trajectory], None]
 
 
 class RunSettings(Schema):
-    points: int = Field(250, ge=1, le=limits.POINTS)
-    iterations: int | None = Field(None, ge=0, le=10**7)
+    points: int = Field(default=250, ge=1, le=limits.POINTS)
+    iterations: int | None = Field(default=None, ge=0, le=10**7)
     predictions: Literal["auto", "all", "final"] = "auto"
 
 

@@ -14,7 +14,10 @@ _SECONDS_BETWEEN_LINES = 5
 
 def describe(trajectory: Trajectory) -> str:
     objective = trajectory.last("objective")
-    return f"{trajectory.last('evaluations'):,} evaluations, best {np.nanmin(objective):.6g}, median {np.nanmedian(objective):.6g}"
+    return (
+        f"{trajectory.last('evaluations'):,} evaluations, best {np.nanmin(objective):.6g}, median "
+        f"{np.nanmedian(objective):.6g}"
+    )
 
 
 @contextmanager

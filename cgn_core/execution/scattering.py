@@ -80,7 +80,7 @@ class DaskEvaluator(Evaluator):
         return Simulation.join([simulation for simulation, _ in answers])
 
     def chunk_count(self, points: int) -> int:
-        """One for each worker, if worth sending; more if they are slow, so that all end together."""
+        """One for each worker, if worth sending; more if they are slow, so all end together."""
         threads = max(self._thread_count(), 1)
         if self.cost is None:
             return min(points, 16 * threads)
@@ -90,7 +90,7 @@ class DaskEvaluator(Evaluator):
 
     def _send_problem(self) -> None:
         # As a task rather than scattered data, so that it outlives the workers that hold it.
-        self._problem: Future = self._client.submit(
+        self._problem: Future[bytes] = self._client.submit(
             _hold, self._payload, key=f"problem-{uuid.uuid4().hex}"
         )
 

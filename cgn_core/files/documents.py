@@ -52,7 +52,7 @@ class Document:
         return InputError(f"{self.place(*key)}: {path}{cause}")
 
     def validate(self, schema: type[SchemaT], content: Any, at: Key = ()) -> SchemaT:
-        """`content`, which stands at the key `at`, as `schema`; or one error that names its line."""
+        """`content`, found at the key `at`, as `schema`; or one error that names its line."""
         try:
             return schema.model_validate(content)
         except ValidationError as failure:

@@ -154,7 +154,7 @@ class SbmlReader:
         return values
 
     def _start_value(self, name: str, declared: Expr | None) -> Expr:
-        """A value that the model leaves undefined stays an open symbol, reported if it is needed."""
+        """A value that the model leaves undefined stays an open symbol, reported if needed."""
         if assignment := self._model.getInitialAssignment(name):
             declared = self._read(assignment.getMath(), at_start=True)
         if declared is None:

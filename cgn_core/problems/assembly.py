@@ -195,7 +195,8 @@ class Assembly:
         for wrong, cause in (
             (
                 unfit_for_error(observations.values, errors),
-                "a log or relative error is not defined for it. Mark the row with MDV = 1, or use another error.",
+                "a log or relative error is not defined for it. Mark the row with MDV = 1, "
+                "or use another error.",
             ),
             (
                 (observations.censored != 0) & ~has_sd,

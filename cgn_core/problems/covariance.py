@@ -1,7 +1,7 @@
 """Omega as parameters for which every value gives a positive definite matrix.
 
-A block is its variances and its partial correlations: that of effects i and j < i, given the effects
-before j. With the block's first effect these are plain correlations.
+A block is its variances and its partial correlations: that of effects i and j < i, given the
+effects before j. With the block's first effect these are plain correlations.
 """
 
 from collections.abc import Sequence

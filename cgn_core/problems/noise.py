@@ -1,9 +1,9 @@
 """From predictions to the objective, and to the least-squares form that the solvers linearise.
 
 Solvers fit slopes A to `features` and minimise |weights * (A step) + residuals|^2. For a sum of
-squares the features are the residuals and the weights are 1. For any other likelihood this is Fisher
-scoring: weights * residuals is half the objective's gradient in the features, and weights^2 half
-its curvature.
+squares the features are the residuals and the weights are 1. For any other likelihood this is
+Fisher scoring: weights * residuals is half the objective's gradient in the features, and weights^2
+half its curvature.
 """
 
 import math

@@ -78,7 +78,8 @@ def transform(values: Floats, scales: tuple[str, ...], to_natural: bool) -> Floa
     with np.errstate(all="ignore"):
         for scale in set(scales):
             columns = [index for index, name in enumerate(scales) if name == scale]
-            result[..., columns] = _SCALES[scale][to_natural](
+            forward, back, _ = _SCALES[scale]
+            result[..., columns] = (back if to_natural else forward)(
                 np.ascontiguousarray(result[..., columns])
             )
     return result
@@ -142,7 +143,8 @@ class Parameters:
 
     def at_bound(self, z: Floats) -> Mask:
         """Only bounds that the user set count, not the ends of a scale."""
-        return (abs(z[..., None, :] - self.to_scaled(self.bounds)) < 1e-3 * self.width).any(axis=-2)
+        floor, ceiling = self.to_scaled(self.bounds)
+        return np.minimum(z - floor, ceiling - z) < 1e-3 * self.width
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """(count, parameters) on the solver's scale.

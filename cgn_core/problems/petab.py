@@ -139,7 +139,7 @@ class _Translation:
         self, condition: str, measurement: Row | None = None
     ) -> tuple[tuple[float, int], ...]:
         """For each covariate a number, and the input to take instead or -1."""
-        cells = {}
+        cells: dict[str, str] = {}
         for name in self.columns:
             text = cell(self.conditions[condition], name)
             cells |= {f"{name}@condition": text or "0", f"{name}@given": "1" if text else "0"}
@@ -176,7 +176,8 @@ class _Translation:
             subjects.append(f"{pair[1]} after {pair[0]}" if pair[0] else pair[1])
             if not float(row["time"]) >= 0:
                 raise InputError(
-                    f"{self.files.place('measurement')}: measurement {index + 1} has no time of 0 or more."
+                    f"{self.files.place('measurement')}: measurement {index + 1} has no time "
+                    "of 0 or more."
                 )
         rows: dict[tuple[tuple[float, int], ...], int] = {}
         outputs = {name: index for index, name in enumerate(self.observables)}

@@ -44,7 +44,8 @@ def read_parameters(
     table: pd.DataFrame, place: str
 ) -> tuple[Parameters, dict[int, Prior], dict[str, float]]:
     """The estimated parameters, the priors in the objective, and the fixed parameters' values."""
-    specs, first_cluster, priors, fixed = {}, {}, {}, {}
+    specs: dict[str, ParameterSpec] = {}
+    first_cluster, priors, fixed = {}, {}, {}
     for name, row in table.to_dict("index").items():
         nominal = float(cell(row, "nominalValue", "nan"))
         if not int(row["estimate"]):

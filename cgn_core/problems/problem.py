@@ -21,7 +21,7 @@ from cgn_core.problems.priors import Prior
 
 @dataclass
 class Evaluation:
-    """Arrays along the points. `Terms` explains the last three; a failed point's objective is inf."""
+    """Along the points. `Terms` explains the last three; a failed point's objective is inf."""
 
     objective: Floats
     prediction: Floats
@@ -136,7 +136,7 @@ class Problem:
 
     @property
     def exact_fit(self) -> float:
-        """An objective at which predictions match to twelve digits, so that nothing is left to gain."""
+        """An objective at which predictions match to twelve digits, leaving nothing to gain."""
         if not self.is_sum_of_squares:
             return -np.inf
         return (
@@ -150,7 +150,7 @@ class Problem:
         )
 
     def feasible(self, x: Floats) -> Mask:
-        valid: Mask = np.isfinite(x).all(axis=1)
+        valid = np.asarray(np.isfinite(x).all(axis=1))
         if self.constraints is None:
             return valid
         return valid & (self.constraints.simulate(x).prediction[:, 0] > 0)

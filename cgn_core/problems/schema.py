@@ -73,7 +73,7 @@ class RandomBlock(Schema):
 class Times(Schema):
     start: FiniteFloat = 0.0
     end: FiniteFloat
-    count: int = Field(241, ge=2, le=100_000)
+    count: int = Field(default=241, ge=2, le=100_000)
 
     @model_validator(mode="after")
     def _forward(self) -> "Times":
@@ -95,7 +95,7 @@ class ProblemSpec(Schema):
     constants: Annotated[dict[str, FiniteFloat], Section] = Field(default_factory=dict)
     equations: str | None = None
     python: str | None = None
-    command: list[Text] | None = Field(None, min_length=1)
+    command: list[Text] | None = Field(default=None, min_length=1)
     vectorized: bool = False
     timeout: Seconds | None = None
     files: list[str] = Field(default_factory=list)  # others that a black box reads
@@ -107,7 +107,9 @@ class ProblemSpec(Schema):
     constraints: list[str] = Field(default_factory=list)
     random: list[RandomBlock] = Field(default_factory=list)
     likelihood: Likelihood | None = None
-    tolerance: float | None = Field(None, gt=0, allow_inf_nan=False)  # for data fitted exactly
+    tolerance: float | None = Field(
+        default=None, gt=0, allow_inf_nan=False
+    )  # for data fitted exactly
     scenarios: dict[str, ScenarioSpec] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,12 +12,13 @@ from cgn_core.arrays import Floats, Ints
 from cgn_core.report import style
 from cgn_core.report.content import Figure, Subject
 
+Look = dict[str, Any]
 _MOST_PANELS, _MOST_CURVES = 16, 100
-_DATA = {"color": style.INK, "marker": "o", "markersize": 4, "linestyle": ""}
-_CENSORED = {**_DATA, "marker": "v", "markerfacecolor": "white"}
-_BEST = {"color": style.ACCENT, "linewidth": 1.6}
+_DATA: Look = {"color": style.INK, "marker": "o", "markersize": 4, "linestyle": ""}
+_CENSORED: Look = {**_DATA, "marker": "v", "markerfacecolor": "white"}
+_BEST: Look = {"color": style.ACCENT, "linewidth": 1.6}
 _INNER, _OUTER = "#86b3dd", "#d5e5f4"
-_OTHERS = {"color": "#9dbfe0", "linewidth": 0.8}
+_OTHERS: Look = {"color": "#9dbfe0", "linewidth": 0.8}
 
 
 @dataclass
@@ -60,7 +62,8 @@ class Fits:
 
 def _curves(run: xr.Dataset) -> dict[tuple[str, str], Ints]:
     """The observations of each output and subject that span more than one time."""
-    time, groups = run["time"].values, {}
+    time = run["time"].values
+    groups: dict[tuple[str, str], list[int]] = {}
     for row, key in enumerate(
         zip(run["output"].values.tolist(), run["subject"].values.tolist(), strict=True)
     ):
@@ -106,7 +109,10 @@ def over_data(fits: Fits) -> Iterator[Figure]:
         {"observed": _DATA, labels[0]: _BEST, labels[1]: _OTHERS}
         | ({"censored": _CENSORED} if censored.any() else {}),
     )
-    caption = "Lines join the predictions at the observed times. If they miss the dots, the model is wrong and no verdict holds."
+    caption = (
+        "Lines join the predictions at the observed times. If they miss the dots, the model is "
+        "wrong and no verdict holds."
+    )
     if len(shown) < len(curves):
         caption += f" The first {len(shown)} of {len(curves)} curves are shown."
     yield style.finished(figure, "Fits over the data", caption)
@@ -119,7 +125,7 @@ def residuals(fits: Fits) -> Figure:
         v[rows] for v in (run["observed"].values, run["time"].values, fits.best, fits.residual)
     )
     figure, (agreement, by_size, by_time) = style.panels(3, 3, 2.8)
-    dots = {
+    dots: Look = {
         "color": style.ACCENT,
         "s": 16 if len(rows) < 300 else 5,
         "alpha": 0.75,
@@ -148,11 +154,9 @@ def residuals(fits: Fits) -> Figure:
     return style.finished(figure, "Residuals", caption)
 
 
-def _around_zero(
-    axes: Axes, x: Floats, residual: Floats, label: str, dots: dict[str, object]
-) -> None:
+def _around_zero(axes: Axes, x: Floats, residual: Floats, label: str, dots: Look) -> None:
     axes.axhline(0, color=style.FAINT, linewidth=1, zorder=0)
-    axes.scatter(x, residual, **dots)  # type: ignore[arg-type]
+    axes.scatter(x, residual, **dots)
     axes.set(xlabel=label, ylabel="residual")
 
 
@@ -190,8 +194,10 @@ def bands(analysis: xr.Dataset) -> Figure:
         {"best fit": _BEST} | {name: {"color": c, "linewidth": 8} for name, c in bars.items()},
     )
     caption = (
-        "Bands enclose all fits found within the threshold. The outer one is the one to quote: where it "
-        "is narrow the prediction holds even if parameters are open, and where it leaves the plot the "
+        "Bands enclose all fits found within the threshold. The outer one is the one to "
+        "quote: where it "
+        "is narrow the prediction holds even if parameters are open, and where it leaves the "
+        "plot the "
         "data do not limit it. The true band may be somewhat wider."
     )
     return style.finished(figure, "Predictions for the scenarios", caption)

@@ -115,7 +115,7 @@ def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
         return [named[name] for name in names if name in named]
 
     fits = fit_figures.Fits.of(subject, threshold)
-    overview = [
+    overview: list[Any] = [
         tables.solvers(comparison, threshold, objective),
         solver_figures.across_seeds(comparison, subject),
     ]
@@ -177,7 +177,10 @@ def _evidence(analysis: xr.Dataset | None, run: xr.Dataset, objective: str) -> l
         return []
     figure = parameter_figures.profiles(analysis, run, objective)
     attributes = analysis.attrs
-    figure.caption += f" The best {objective} is {attributes['best_objective']:.6g} and the threshold {attributes['threshold']:.6g}: {attributes['threshold_rule']}."
+    figure.caption += (
+        f" The best {objective} is {attributes['best_objective']:.6g} and the threshold "
+        f"{attributes['threshold']:.6g}: {attributes['threshold_rule']}."
+    )
     return [figure]
 
 

@@ -32,7 +32,8 @@ def profiles(analysis: xr.Dataset, run: xr.Dataset, objective: str) -> Figure:
         axes.set_ylabel(f"{objective} above best" if index % columns == 0 else "")
         axes.tick_params(labelleft=index % columns == 0)
     caption = (
-        "Each dot is the best fit with that parameter pinned and all others re-optimised. Values where "
+        "Each dot is the best fit with that parameter pinned and all others re-optimised. "
+        "Values where "
         "the curve is below the dashed threshold fit the data; a curve that never rises through it "
         "leaves that side open. The grey band is the range of the first cluster."
     )
@@ -102,7 +103,8 @@ def spreads(run: xr.Dataset, accepted_z: Floats) -> Figure:
         figure, {label: {"color": colour, "linewidth": 6} for label, colour in palette.items()}
     )
     caption = (
-        "Boxes hold the middle half of the points and whiskers 5 to 95 %. A box that became thin is a "
+        "Boxes hold the middle half of the points and whiskers 5 to 95 %. A box that became "
+        "thin is a "
         "parameter on which the fits agree. Points more than two ranges away are drawn at the edge."
     )
     return style.finished(figure, "First cluster against accepted fits", caption)
@@ -124,8 +126,10 @@ def pairs(run: xr.Dataset, accepted_z: Floats, analysis: xr.Dataset | None) -> F
                 [names.index(first), names.index(second)],
             )
             scales = run["scale"].values[indices]
+            x, y = accepted_z[:2000, indices].T
             axes.scatter(
-                *accepted_z[:2000, indices].T,
+                x,
+                y,
                 s=7,
                 color=style.INK,
                 alpha=0.6,
@@ -141,7 +145,10 @@ def pairs(run: xr.Dataset, accepted_z: Floats, analysis: xr.Dataset | None) -> F
                 ylabel="" if column else style.short(second),
             )
             axes.tick_params(labelbottom=row == size - 1, labelleft=not column)
-    caption = "Dots are accepted fits. A line of them is a trade-off between the two; separate clumps are modes."
+    caption = (
+        "Dots are accepted fits. A line of them is a trade-off between the two; separate clumps "
+        "are modes."
+    )
     if analysis is not None:
         caption += (
             " Cells show the best fit evaluated there: blue within the threshold, grey up to four "

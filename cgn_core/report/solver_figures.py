@@ -57,7 +57,8 @@ def progress(subject: Subject, best: float, threshold: float) -> Figure:
         style.logarithmic(axes, which)
     _legend(figure, subject, list(subject.by_solver()))
     caption = (
-        "One line a seed. Left: how many final points are at or below each threshold; higher is better. "
+        "One line a seed. Left: how many final points are at or below each threshold; higher "
+        "is better. "
         "Right: the cluster's median as evaluations are spent; further left is cheaper. The dashed "
         "line is the threshold for a solution."
     )
@@ -117,8 +118,10 @@ def swarm_traces(subject: Subject) -> Iterator[Figure]:
             style.logarithmic(axes, "y")
     _legend(figure, subject, list(swarms))
     caption = (
-        "d is the widest interquartile range among the particles' best points, and ρ is near 0 when "
-        "they lie on a line. The others are standard deviations over recent iterations, which fall as "
+        "d is the widest interquartile range among the particles' best points, and ρ is near "
+        "0 when "
+        "they lie on a line. The others are standard deviations over recent iterations, "
+        "which fall as "
         "the swarm settles. Zero is drawn at 1e−12."
     )
     yield style.finished(figure, "Convergence of the swarms", caption)
@@ -168,7 +171,8 @@ def reset_moves(subject: Subject, threshold: float) -> Iterator[Figure]:
         )
     _legend(figure, subject, methods)
     caption = (
-        "How far each parameter moved between the first end point and the last, among solutions whose "
+        "How far each parameter moved between the first end point and the last, among "
+        "solutions whose "
         "objective did not change. A parameter that can move for free is not identifiable."
     )
     yield style.finished(figure, "Change after a restart", caption)

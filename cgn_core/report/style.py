@@ -21,7 +21,8 @@ from cgn_core.arrays import Floats
 from cgn_core.problems.parameters import transform
 from cgn_core.report.content import Figure
 
-# Okabe and Ito's colours, which stay apart under colour blindness. Further solvers repeat them dashed.
+# Okabe and Ito's colours, which stay apart under colour blindness. Further solvers repeat them
+# dashed.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9BC1F")
 INK, FAINT, ACCENT, LIMIT = "#22303c", "#aab4be", "#3d5a80", "#b3261e"
 _DPI, _PAGE_INCHES = 120, 11.0
@@ -79,7 +80,7 @@ def logarithmic(axes: Axes, which: str) -> None:
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = np.log10(axis.get_view_interval())
-    axis.set_major_locator(ticker.FixedLocator(10 ** _decade_ticks(low, high)))
+    axis.set_major_locator(ticker.FixedLocator((10 ** _decade_ticks(low, high)).tolist()))
     axis.set_major_formatter(ticker.FuncFormatter(_plain))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -18,7 +18,8 @@ def _level(analysis: xr.Dataset) -> str:
 def verdicts(analysis: xr.Dataset) -> Table:
     names = ["parameter", "verdict", "best", "lower", "upper", "shrinkage"]
     caption = (
-        f"Limits are {_level(analysis)} profile-likelihood limits, the outermost where there are several "
+        f"Limits are {_level(analysis)} profile-likelihood limits, the outermost where there "
+        "are several "
         "modes. “open” means that the fit stayed acceptable as far as the parameter was pushed; "
         "its best value then means little."
     )
@@ -37,8 +38,10 @@ def combinations(analysis: xr.Dataset) -> Table:
         analysis[f"combination_{name}"] for name in ("verdict", "best", "lower", "upper", "share")
     )
     caption = (
-        "Products and ratios with limits although their factors have none. Each was profiled like a "
-        "parameter. The last column checks it: the share of accepted fits that lie within the limits."
+        "Products and ratios with limits although their factors have none. Each was profiled "
+        "like a "
+        "parameter. The last column checks it: the share of accepted fits that lie within "
+        "the limits."
     )
     columns = ["combination", "verdict", "best", "lower", "upper", "share within"]
     return Table(
@@ -52,7 +55,10 @@ def modes(analysis: xr.Dataset) -> Table:
         numbers, analysis["mode_points"], analysis["mode_objective"], *analysis["mode_x"].values.T
     )
     columns = ["mode", "accepted fits", "objective", *analysis["parameter"].values.tolist()]
-    caption = "Separate groups of fits, each at its best point. The number of fits in a mode is not its probability."
+    caption = (
+        "Separate groups of fits, each at its best point. The number of fits in a mode is not "
+        "its probability."
+    )
     return Table("modes", f"{len(numbers)} mode{'s' * (len(numbers) > 1)}", caption, columns, rows)
 
 
@@ -138,7 +144,10 @@ def random_effects(analysis: xr.Dataset) -> Table:
     rows = rows_of(
         analysis["effect"], np.diag(analysis["best_omega"].values), analysis["best_eta_shrinkage"]
     )
-    caption = "Shrinkage is 1 − sd(η)/ω. Above about 0.3, the individual fits say little about that effect."
+    caption = (
+        "Shrinkage is 1 − sd(η)/ω. Above about 0.3, the individual fits say little about that "
+        "effect."
+    )
     return Table(
         "random_effects", "Random effects", caption, ["effect", "variance", "η-shrinkage"], rows
     )
@@ -235,7 +244,8 @@ def shrinkage(comparison: xr.Dataset) -> Table:
         columns += [name, f"{name} ±"]
         values += [np.median(own, axis=0).round(3), (np.ptp(own, axis=0) / 2).round(3)]
     caption = (
-        "1 means that a solver's solutions agree on the value, 0 that they are as spread as the first "
+        "1 means that a solver's solutions agree on the value, 0 that they are as spread as "
+        "the first "
         "cluster, and below 0 wider. Median over seeds, ± half their range. Shrinkage also depends "
         "on the range and the solver, so it is no verdict."
     )
@@ -294,7 +304,8 @@ def end_points(subject: Subject, best: float, margin: float) -> Table:
                 ]
             )
     caption = (
-        f"Success is ending within {margin:.3g} of the best objective. Where a restart ended worse, the "
+        f"Success is ending within {margin:.3g} of the best objective. Where a restart ended "
+        "worse, the "
         "earlier end point was kept."
     )
     return Table(
@@ -318,7 +329,10 @@ def swarms(subject: Subject) -> Table:
         for label, run in zip(subject.labels, subject.runs, strict=True)
         if "swarm_verdict" in run.attrs
     ]
-    caption = "A converged swarm whose widest interquartile range d exceeds β says “not identifiable”. The profiles are the firmer evidence."
+    caption = (
+        "A converged swarm whose widest interquartile range d exceeds β says “not identifiable”. "
+        "The profiles are the firmer evidence."
+    )
     return Table(
         "swarms",
         "The swarms' own verdicts",
@@ -344,7 +358,8 @@ def settings(subject: Subject) -> Table:
         rows.append(
             [
                 label,
-                f"{run.attrs['solver']}, {run.attrs['points']} points: {spelled(run.attrs['solver_options'])}",
+                f"{run.attrs['solver']}, {run.attrs['points']} points: "
+                f"{spelled(run.attrs['solver_options'])}",
             ]
         )
     if subject.analysis is not None:

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from llvmlite import ir
 from sympy import Expr, Symbol
 
-from cgn_core.arrays import Mask
 from cgn_core.errors import InputError
 from cgn_core.models.derivatives import Differentiator
 from cgn_core.models.expressions import ONE, TIME, ZERO, Definitions, Dependence, leaves
@@ -18,22 +16,10 @@ from cgn_core.simulation import layout as slot
 from cgn_core.simulation.elimination import Elimination
 from cgn_core.simulation.emitter import Emitter, Hoisted, StepEmitter
 from cgn_core.simulation.ir import Kernel, Value
-from cgn_core.simulation.layout import LANES, Layout
+from cgn_core.simulation.layout import LANES, Layout, Program
 from cgn_core.simulation.rosenbrock import StageSlots, emit_advance
 
 _ENTRIES_PER_KERNEL = 300  # compile time grows faster than a function's length
-
-
-@dataclass(frozen=True)
-class Program:
-    """What the driver needs to simulate a system. It can be pickled and compiled anywhere."""
-
-    source: str
-    scalar_kernels: tuple[str, ...]  # in the order of the driver's table
-    layout: Layout
-    drives_rates: Mask  # (covariates,)
-    accumulates: Mask  # (all states,): no rate depends on it, so it need not reach a steady state
-    autonomous: bool
 
 
 def generate(

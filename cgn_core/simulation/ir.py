@@ -11,7 +11,7 @@ POINTER = DOUBLE.as_pointer()
 _CONTRACT = ("contract",)  # lets multiply and add fuse; nothing is reordered
 
 
-class _Literal(ir.Constant):  # type: ignore[misc]
+class _Literal(ir.Constant):
     """A constant given as IR text: llvmlite would build an object for every element."""
 
     def __init__(self, kind: ir.Type, text: str) -> None:

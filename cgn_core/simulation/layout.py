@@ -1,6 +1,9 @@
 """The workspace shared by the generated kernels and the driver: `memory[slot, lane]`."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
+
+from cgn_core.arrays import Mask
 
 # Two AVX-512 registers; LLVM splits the vectors further for AVX2 and NEON.
 LANES = 16
@@ -41,3 +44,15 @@ class Layout(NamedTuple):
     events: int
     columns: int  # of one output
     slots: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """What the driver needs to simulate a system. It can be pickled and compiled anywhere."""
+
+    source: str
+    scalar_kernels: tuple[str, ...]  # in the order of the driver's table
+    layout: Layout
+    drives_rates: Mask  # (covariates,)
+    accumulates: Mask  # (all states,): no rate depends on it, so it need not reach a steady state
+    autonomous: bool

@@ -7,10 +7,10 @@ import numpy as np
 from cgn_core.arrays import Floats, Ints
 from cgn_core.data.schedule import DOSE, Schedule
 from cgn_core.simulation import layout as slot
-from cgn_core.simulation.codegen import Program
 from cgn_core.simulation.driver import drive
 from cgn_core.simulation.fallback import drive_with_lsoda
 from cgn_core.simulation.lanes import DONE, INTEGRATION_FAILED, LANE, Batch
+from cgn_core.simulation.layout import Program
 from cgn_core.simulation.machine_code import compile_kernels
 from cgn_core.simulation.options import OdeOptions
 
@@ -71,7 +71,7 @@ class Simulator:
         memory = _aligned_zeros(layout.slots, slot.LANES)
         memory[slot.RTOL], memory[slot.ATOL] = self.options.rtol, self.options.atol
         memory[[slot.SPAN, slot.STEP, slot.MAX_STEP, slot.PEAK]] = 1.0  # keeps idle lanes finite
-        doses = np.count_nonzero(schedule.records["kind"] == DOSE)
+        doses = int(np.count_nonzero(schedule.records["kind"] == DOSE))
         capacity = 2 * min(doses, 10_000) + (1000 if schedule.records["steady"].any() else 2)
         states = layout.states * layout.components
         # Copies, because Numba compiles anew for the read-only arrays that Dask may deliver.
@@ -81,9 +81,9 @@ class Simulator:
             kernels=code.scalar_kernels,
             drives_rates=program.drives_rates.copy(),
             accumulates=program.accumulates.copy(),
-            records=np.require(schedule.records, requirements="CWA"),
+            records=np.require(schedule.records, requirements=["C", "W", "A"]),
             starts=np.array(schedule.starts, np.int64),
-            covariates=np.require(schedule.covariates, np.float64, "CWA"),
+            covariates=np.require(schedule.covariates, np.float64, ["C", "W", "A"]),
             sources=np.array(
                 np.empty((0, 0)) if schedule.sources is None else schedule.sources, np.int64
             ),

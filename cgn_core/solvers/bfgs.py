@@ -25,12 +25,12 @@ _UNCHANGED, _NO_WORSE, _FLAT = 1e-2, 1e-6, 2e-2
 
 
 class BfgsOptions(Schema):
-    saddle_resets: int = Field(1, ge=0, le=100)
+    saddle_resets: int = Field(default=1, ge=0, le=100)
     hessian: Literal["computed", "bfgs"] = "computed"
-    perturbations: int = Field(0, ge=0, le=100)
-    perturbation_size: float = Field(0.1, gt=0, lt=1)
-    difference_step: float = Field(1e-4, gt=0, le=0.01)
-    tolerance: float = Field(1e-9, ge=0, le=1)
+    perturbations: int = Field(default=0, ge=0, le=100)
+    perturbation_size: float = Field(default=0.1, gt=0, lt=1)
+    difference_step: float = Field(default=1e-4, gt=0, le=0.01)
+    tolerance: float = Field(default=1e-9, ge=0, le=1)
 
 
 @dataclass
@@ -170,7 +170,8 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
             hessian = yield from self.method.computed_hessian(descent, points)
         curvature, direction = self._least_curvature(descent, points, hessian)
         # Equation 8 caps the step by the largest of |theta_i / v_i| / 2, which is infinite where a
-        # component is zero. The smallest is taken instead: no parameter moves more than half a unit.
+        # component is zero. The smallest is taken instead: no parameter moves more than half a
+        # unit.
         longest = 0.5 / abs(direction).max(axis=1)
         unit = self._likelihood_unit(descent.current.objective[points])
         length = np.minimum(longest, np.sqrt(2 * unit / np.maximum(abs(curvature), 1e-200)))

@@ -1,7 +1,7 @@
 """The Cluster Gauss-Newton method, as published.
 
-Aoki, Hayami, Toshimoto and Sugiyama, "Cluster Gauss-Newton method for sampling multiple solutions of
-nonlinear least squares problems". Each point fits slopes to the whole cluster, weighted by
+Aoki, Hayami, Toshimoto and Sugiyama, "Cluster Gauss-Newton method for sampling multiple solutions
+of nonlinear least squares problems". Each point fits slopes to the whole cluster, weighted by
 nearness, and takes one damped Gauss-Newton step on them: one evaluation a point and iteration.
 """
 
@@ -22,9 +22,9 @@ from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver, per_poin
 
 
 class CgnOptions(Schema):
-    gamma: float = Field(2.0, ge=0, le=20)
-    initial_damping: float = Field(1.0, ge=0, le=1e10)
-    max_damping: float = Field(1e10, gt=0)
+    gamma: float = Field(default=2.0, ge=0, le=20)
+    initial_damping: float = Field(default=1.0, ge=0, le=1e10)
+    max_damping: float = Field(default=1e10, gt=0)
 
 
 @dataclass

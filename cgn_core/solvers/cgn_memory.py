@@ -1,11 +1,13 @@
 """Cluster Gauss-Newton with a memory.
 
 The published method fits slopes to the present cluster alone. Here every point remembers its recent
-evaluations, rejected ones too, and slopes come from the nearest memories of all points. Points share
-only slopes: none is ever moved to or toward another, so they stay distinct and modes keep theirs.
+evaluations, rejected ones too, and slopes come from the nearest memories of all points. Points
+share only slopes: none is ever moved to or toward another, so they stay distinct and modes keep
+theirs.
 
 - Damping is `caution` times the squared residuals, so it has no units, and follows the gain ratio.
-- A point that stalls far above the best takes slopes from wider samples, which see past local minima.
+- A point that stalls far above the best takes slopes from wider samples, which see past local
+  minima.
 - Where a point's neighbours miss a direction, one more evaluation probes it.
 - Points that already fit wait for the others, and stop when they no longer gain.
 - At the end the best few are polished with finite differences.
@@ -34,11 +36,15 @@ _NUMBERS_REMEMBERED = 40_000_000
 
 
 class MemoryOptions(Schema):
-    memory: int = Field(10, ge=2, le=1000)  # evaluations for each point
-    neighbours: int | None = Field(None, ge=1, le=100_000)  # by default 10 + 4.5 a parameter
-    tolerance: float = Field(1e-3, ge=0, le=1)  # a relative gain over six steps that is no progress
-    cluster_iterations: int = Field(100, ge=1)  # the most before the polish
-    polish: int = Field(10, ge=0)  # points
+    memory: int = Field(default=10, ge=2, le=1000)  # evaluations for each point
+    neighbours: int | None = Field(
+        default=None, ge=1, le=100_000
+    )  # by default 10 + 4.5 a parameter
+    tolerance: float = Field(
+        default=1e-3, ge=0, le=1
+    )  # a relative gain over six steps that is no progress
+    cluster_iterations: int = Field(default=100, ge=1)  # the most before the polish
+    polish: int = Field(default=10, ge=0)  # points
 
 
 @dataclass
@@ -205,7 +211,8 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
         relaxed = caution * np.select(
             [gain > 0.8 * promised, gain > 0.25 * promised], [0.3, 0.63], 0.85
         )
-        # After a rejection the damping must reach the curvature along the step, or it changes nothing.
+        # After a rejection the damping must reach the curvature along the step, or it changes
+        # nothing.
         size = length**2 * np.square(state.current.residuals[moving]).sum(axis=1)
         raised = np.maximum(3.1 * caution, 0.3 * promised / np.maximum(size, 1e-200))
         after_wide = np.where(taken, _FIRST_CAUTION, caution)

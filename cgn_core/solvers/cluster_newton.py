@@ -22,13 +22,15 @@ _MATCHED = 1e-6  # the relative residual below which a point is said to match th
 
 
 class ClusterNewtonOptions(Schema):
-    stage_one_iterations: int | None = Field(None, ge=1)  # None: until the cluster is stationary
-    perturbation: float = Field(0.1, ge=0, lt=1)
+    stage_one_iterations: int | None = Field(
+        default=None, ge=1
+    )  # None: until the cluster is stationary
+    perturbation: float = Field(default=0.1, ge=0, lt=1)
     log_preconditioning: bool | None = None  # None: each parameter's own scale
-    tolerance: float = Field(1e-11, ge=0)  # relative residual at which a point stops
+    tolerance: float = Field(default=1e-11, ge=0)  # relative residual at which a point stops
     tighten_ode: bool = True
-    slide_until: int = Field(0, ge=0)  # the global variant slides up to this iteration
-    slide_distance: float = Field(2.0, gt=0, allow_inf_nan=False)
+    slide_until: int = Field(default=0, ge=0)  # the global variant slides up to this iteration
+    slide_distance: float = Field(default=2.0, gt=0, allow_inf_nan=False)
 
 
 @dataclass

@@ -1,8 +1,8 @@
 """Multi-start Levenberg-Marquardt, all starts in lockstep.
 
-Moré's trust-region form ("The Levenberg-Marquardt algorithm: implementation and theory"), measured in
-widths of the range. A poor step is first corrected for the curvature that it revealed, which follows
-a narrow valley for one evaluation where a new Jacobian costs one a parameter.
+Moré's trust-region form ("The Levenberg-Marquardt algorithm: implementation and theory"), measured
+in widths of the range. A poor step is first corrected for the curvature that it revealed, which
+follows a narrow valley for one evaluation where a new Jacobian costs one a parameter.
 """
 
 from dataclasses import dataclass
@@ -21,9 +21,9 @@ _TRIALS = 6  # on one Jacobian
 
 
 class LmOptions(Schema):
-    difference_step: float = Field(1e-6, gt=0, le=1)
-    tolerance: float = Field(1e-8, ge=0, le=1)
-    initial_radius: float = Field(0.25, gt=0, le=1e3)
+    difference_step: float = Field(default=1e-6, gt=0, le=1)
+    tolerance: float = Field(default=1e-8, ge=0, le=1)
+    initial_radius: float = Field(default=0.25, gt=0, le=1e3)
 
 
 @dataclass

@@ -17,7 +17,7 @@ _ALGEBRA = Path(algebra.__file__)
 
 
 def cells(positions: Floats, points: Ints) -> Iterator[Ints]:
-    """The leaves of a k-d tree. Neighbours are sought within one, so the cost per point is fixed."""
+    """The leaves of a k-d tree. Neighbours are sought within one, at a fixed cost per point."""
     if len(points) <= CELL_POINTS:
         yield points
         return

@@ -20,20 +20,20 @@ from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver
 
 
 class SwarmOptions(Schema):
-    cognitive: float = Field(2.0, ge=0, le=100)
-    social: float = Field(2.0, ge=0, le=100)
-    first_inertia: float = Field(0.9, ge=0, le=1)
-    last_inertia: float = Field(0.3, ge=0, le=1)
+    cognitive: float = Field(default=2.0, ge=0, le=100)
+    social: float = Field(default=2.0, ge=0, le=100)
+    first_inertia: float = Field(default=0.9, ge=0, le=1)
+    last_inertia: float = Field(default=0.3, ge=0, le=1)
     # The paper's K. It is apart from `iterations`, so that a longer run continues a shorter one.
-    inertia_iterations: int = Field(500, ge=1)
-    window: int = Field(10, ge=2, le=10_000)
-    alpha: float = Field(1e-3, ge=0)  # stop once SD(rho) is no larger; 0 never stops
-    beta: float = Field(1.0, gt=0)  # d above it says "not identifiable"
+    inertia_iterations: int = Field(default=500, ge=1)
+    window: int = Field(default=10, ge=2, le=10_000)
+    alpha: float = Field(default=1e-3, ge=0)  # stop once SD(rho) is no larger; 0 never stops
+    beta: float = Field(default=1.0, gt=0)  # d above it says "not identifiable"
 
 
 class LocalSwarmOptions(SwarmOptions):
-    simplex_tolerance: float = Field(1e-8, ge=0)
-    simplex_steps: int = Field(200, ge=1)  # for each parameter
+    simplex_tolerance: float = Field(default=1e-8, ge=0)
+    simplex_steps: int = Field(default=200, ge=1)  # for each parameter
 
 
 @dataclass
@@ -88,7 +88,7 @@ class ParticleSwarm(Solver[SwarmState, SwarmOptions]):
         return {"swarm_verdict": self._verdict(state)}
 
     def _has_settled(self, state: SwarmState) -> bool:
-        """A swarm that has found nothing for a while has a steady rho too, but has not converged."""
+        """A swarm that found nothing for a while has a steady rho too, without converging."""
         objective = state.current.objective
         best, middle = objective.min(), np.median(objective)
         return bool(middle - best <= 1e-2 * self.problem.objective_scale(objective).min() + 1e-9)

@@ -93,7 +93,7 @@ class Study:
         return sorted({run.seed for run in self})
 
     def __getitem__(self, key: str | tuple[Any, ...]) -> "xr.Dataset":
-        """`study[problem, solver, seed]`, or with fewer of them, or `study["problem/solver/seed-0"]`."""
+        """`study[problem, solver, seed]`, or a path such as `study["problem/solver"]`."""
         parts: list[Any] = key.split("/") if isinstance(key, str) else list(key)
         if len(parts) == 3 and isinstance(parts[2], str):
             parts[2] = int(parts[2].removeprefix("seed-").removesuffix(".zarr"))
@@ -189,7 +189,7 @@ def runs_at(path: Path) -> list[Run]:
 
 
 def open_study(directory: str | os.PathLike[str]) -> Study:
-    """All runs under `results/<study>`, running ones too. No values are read until they are used."""
+    """All runs under `results/<study>`, running ones too. Values are read when they are used."""
     runs = [run for run in _find_runs(Path(directory)) if (run.path / METADATA).exists()]
     if not runs:
         raise InputError(

@@ -107,7 +107,8 @@ class StoreWriter:
         if self._rows_written > self._iterations + 1:
             raise DifferentRunError(
                 self.path,
-                f"it holds {self._rows_written - 1} iterations, more than the {self._iterations} asked for",
+                f"it holds {self._rows_written - 1} iterations, more than the "
+                f"{self._iterations} asked for",
             )
         trajectory.attributes["failure_examples"] = progress["failure_examples"]
         # Only the chunk sizes are relied on: a kill may have left the other files ahead of these.

@@ -17,7 +17,8 @@ _RESERVED = re.compile(r"index|analysis|.*\.(zarr|html|partial)", re.IGNORECASE)
 def _safe(name: str) -> str:
     if not _SAFE_NAME.fullmatch(name) or _RESERVED.fullmatch(name):
         raise ValueError(
-            f"{name!r} cannot be a name, as it becomes a directory. Use letters, digits and _ . + -, "
+            f"{name!r} cannot be a name, as it becomes a directory. Use letters, digits and _ "
+            ". + -, "
             "start with a letter or digit, and avoid 'index' and 'analysis'."
         )
     return name
@@ -68,8 +69,8 @@ Analysis = Annotated[
 class Size(Schema):
     """Given for the study, a solver, a problem or a problem's solver; the last of these wins."""
 
-    points: int | None = Field(None, ge=1, le=limits.POINTS)
-    iterations: int | None = Field(None, ge=0)
+    points: int | None = Field(default=None, ge=1, le=limits.POINTS)
+    iterations: int | None = Field(default=None, ge=0)
     predictions: Literal["auto", "all", "final"] | None = None
 
 
@@ -85,10 +86,12 @@ Solvers = Annotated[dict[Name, SolverEntry], BeforeValidator(_by_name)]
 
 class ProblemEntry(Size):
     file: str | None = None  # by default config/problems/<name>.yaml
-    solvers: Solvers | None = Field(None, min_length=1)  # by default all of the study's
+    solvers: Solvers | None = Field(default=None, min_length=1)  # by default all of the study's
     seeds: Seeds | None = None
     each_subject: bool = False
-    spread: float | None = Field(None, gt=0, lt=1)  # first points within this share of `start`
+    spread: float | None = Field(
+        default=None, gt=0, lt=1
+    )  # first points within this share of `start`
     analysis: Analysis = None
 
 
@@ -106,6 +109,6 @@ class StudyConfig(Size):
     ]
     solvers: Solvers = Field(default_factory=dict)
     seeds: Seeds = Field(default_factory=lambda: [0])
-    seeds_per_job: int = Field(1, ge=1)
+    seeds_per_job: int = Field(default=1, ge=1)
     analysis: Analysis = Field(default_factory=AnalysisOptions)
     cluster: dict[str, Any] = Field(default_factory=dict)  # in place of config/cluster.yaml's

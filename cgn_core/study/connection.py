@@ -26,7 +26,7 @@ class _Notice(Schema):
 
 @contextmanager
 def serving(places: Places, settings: ClusterSettings, local_workers: int) -> Iterator[None]:
-    """For as long as the study runs. A notice tells jobs what to do, so that no order need change."""
+    """For as long as the study runs. A notice tells jobs what to do, so no order changes."""
     shutil.rmtree(places.private, ignore_errors=True)
     places.private.mkdir(mode=0o700, parents=True)
     with ExitStack() as stack:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.files.documents import Schema
 from cgn_core.problems.loading import load_problem
@@ -85,7 +87,7 @@ class ProblemOrder(Order):
     labels: list[str]
     seeds: list[int]
     analysis: AnalysisOptions | None
-    colours: list[str] = []  # the study's solvers, in order
+    colours: list[str] = Field(default_factory=list)  # the study's solvers, in order
 
 
 class IndexOrder(Schema):

@@ -153,7 +153,8 @@ class Plan:
                     settings |= level.model_dump(include=keys, exclude_unset=True)
             solver = settings.pop("solver", None) or label
             if solver not in SOLVERS:
-                cause = f"unknown solver {solver!r}. {suggest(solver, [*SOLVERS, *(set(config.solvers) - {label})])}"
+                labels = [other for other in config.solvers if other != label]
+                cause = f"unknown solver {solver!r}. {suggest(solver, [*SOLVERS, *labels])}"
                 raise self.document.error(self.solver_key(name, label), cause)
             solvers[label] = (
                 solver,

@@ -136,7 +136,7 @@ class StudyWorkflow:
         jobs.index(self.plan.index_order())
 
     def _forget_what_is_gone(self) -> None:
-        """A marker stands for a store or a page. If the user removed that, its job must run again."""
+        """A marker stands for a store or a page. If that is gone, its job must run again."""
         places = self.plan.places
         if not (places.reports / "index.html").exists():
             (places.markers / "index.done").unlink(missing_ok=True)

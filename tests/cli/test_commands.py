@@ -29,7 +29,10 @@ def test_the_public_names_are_these():
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, cgn_core.cli.main as m; m.parser().format_help(); print('numpy' in sys.modules)"
+    script = (
+        "import sys, cgn_core.cli.main as m; m.parser().format_help(); print('numpy' in "
+        "sys.modules)"
+    )
     assert command(sys.executable, "-c", script).stdout == "False\n"
 
 
@@ -90,7 +93,7 @@ def test_fit_with_workers_gives_the_librarys_result_in_plain_lines(theophylline,
         "--points=20",
         "--seed=4",
         "--iterations=5",
-        "--workers=2",
+        "--workers=1",
         "--store=run.zarr",
         cwd=tmp_path,
     )

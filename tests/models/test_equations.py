@@ -28,7 +28,8 @@ from cgn_core.simulation.codegen import generate
         ("y = (-k)^3 + floor(49 * t / 49)", -5),
         ("y = pnorm(k) + gamma(k + 2.5)", special.ndtr(2) + special.gamma(4.5)),
         (
-            "beta = k; gamma = 3; lambda = 4; E = 5; I = 6; N = 7; Q = 8; S = 9\ny = beta*gamma + lambda + E + I + N + Q + S",
+            "beta = k; gamma = 3; lambda = 4; E = 5; I = 6; N = 7; Q = 8; S = 9\ny = "
+            "beta*gamma + lambda + E + I + N + Q + S",
             45,
         ),
         ("y = a +  # continued\n  1\na = (k\n * pi)", 2 * math.pi + 1),

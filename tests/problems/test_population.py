@@ -12,7 +12,10 @@ THEOPHYLLINE = {
     "laplace": (194.10174, 93.55870, [1.5052, 32.295, 0.087304]),
 }
 CLOSED_FORM = "conc = dose / V * ka / (ka - k) * (exp(-k * t) - exp(-ka * t))"
-ODES = "gut(0) = dose; d/dt(gut) = -ka * gut; d/dt(central) = ka * gut - k * central; conc = central / V"
+ODES = (
+    "gut(0) = dose; d/dt(gut) = -ka * gut; d/dt(central) = ka * gut - k * central; conc = "
+    "central / V"
+)
 ETA = [{"names": ["eta"], "omega": [[0.04]]}]
 
 
@@ -144,5 +147,5 @@ def test_the_objective_does_not_depend_on_what_else_is_evaluated():
 
 
 def test_a_least_squares_solver_is_refused_with_the_ones_that_apply():
-    with pytest.raises(cgn.InputError, match="not a sum of squares. Use one of: pso, lpso, bfgs"):
+    with pytest.raises(cgn.InputError, match=r"not a sum of squares\. Use one of: pso, lpso, bfgs"):
         cgn.fit(example("phenobarbital"), "cgn")

@@ -8,7 +8,7 @@ TIMES = np.array([0.25, 1, 2.5, 4, 7, 11.5, 13, 20])
 
 
 def bolus(amount, at):
-    return np.where(TIMES >= at, amount * np.exp(-K * (TIMES - at)), 0)
+    return np.where(at <= TIMES, amount * np.exp(-K * (TIMES - at)), 0)
 
 
 def infusion(rate, at, duration):

@@ -1,4 +1,5 @@
 from itertools import pairwise
+
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
@@ -99,7 +100,7 @@ T = np.array([0.5, 3, 10.2, 50])
     ("rate", "integral"),
     [
         ("ifelse(t < k, 1, 0)", lambda k: np.minimum(T, k)),
-        ("1e6 * (t > k & t <= k + 1e-6)", lambda k: 1.0 * (T > k)),
+        ("1e6 * (t > k & t <= k + 1e-6)", lambda k: 1.0 * (k < T)),
         ("2 * (k - t) / 3 >= 0", lambda k: np.minimum(T, k)),
         ("max(t - k, 0)", lambda k: np.maximum(T - k, 0) ** 2 / 2),
         ("abs(t - k)", lambda k: (k * k + (T - k) * abs(T - k)) / 2),

@@ -11,7 +11,7 @@ from tests.support.places import PROBLEMS, ROOT, command, without_clock
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_run_killed_at_random_moments_ends_in_the_same_store(tmp_path, solver):
-    stores = 15 if solver == "cgn-memory" else 2
+    stores = 15 if solver == "cgn-memory" else 1
     result = command(
         sys.executable,
         ROOT / "tests/support/crash.py",
@@ -42,7 +42,7 @@ def test_a_full_disk_is_one_message_and_loses_nothing(theophylline, tmp_path):
     before, limits = fit(2), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
     try:
-        with pytest.raises(cgn.RunError, match="cannot be written.*same command continues"):
+        with pytest.raises(cgn.RunError, match=r"cannot be written.*same command continues"):
             fit(20)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)

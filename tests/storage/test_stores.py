@@ -17,7 +17,8 @@ def test_plain_xarray_opens_a_store_without_a_warning_or_this_package(theophylli
     run = cgn.fit(theophylline, "cgn", store=tmp_path / "run.zarr")
     script = (
         "import sys, xarray; ds = xarray.open_zarr('run.zarr'); print(float(ds.objective.min()));"
-        "xarray.open_zarr('run.zarr', consolidated=False).load(); assert 'cgn_core' not in sys.modules"
+        "xarray.open_zarr('run.zarr', consolidated=False).load(); assert 'cgn_core' not in "
+        "sys.modules"
     )
     result = command(sys.executable, "-W", "error", "-c", script, cwd=tmp_path)
     assert (result.stderr, float(result.stdout)) == ("", run.objective.min())

@@ -81,11 +81,13 @@ def test_a_study_survives_a_cancelled_worker_and_a_cancelled_run(slurm, tmp_path
             command("scancel", victim, env=slurm)
             eventually(lambda victim=victim, is_worker=is_worker: victim not in running(is_worker))
             hold.unlink()
+        hold.with_name("hurry").touch()
         assert process.wait(200) == 0, (study / "output.txt").read_text()
     assert "continuing after iteration" in (study / "logs/mini/slow/cgn/seed-0.log").read_text()
     eventually(lambda: not queue(slurm) and not processes_in(study), 20)
 
     local = new_study(tmp_path / "local", **config)
+    (local / "config/problems/hurry").touch()
     assert snakemake(local, "results/mini/.jobs/slow/analysis.done").returncode == 0
     ours, theirs = (cgn.open_study(folder / "results/mini") for folder in (study, local))
     xr.testing.assert_identical(

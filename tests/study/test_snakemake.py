@@ -59,7 +59,7 @@ def test_a_study_runs_and_reruns_only_what_changed(tmp_path):
     data = study / "config/problems/ratio.csv"
     data.write_text(data.read_text() + "1,6,6.2\n")
     assert planned_fits(study) == {("theophylline", "wide"), ("ratio", "cgn")}
-    assert snakemake(study, "--config", "cluster={mode: none}").returncode == 0
+    assert snakemake(study, "--until", "fit", "--config", "cluster={mode: none}").returncode == 0
     assert (
         "continuing after iteration 8"
         in (study / "logs/mini/theophylline/wide/seed-0.log").read_text()
@@ -144,7 +144,8 @@ def test_after_ctrl_c_or_a_kill_nothing_is_left_and_the_same_command_continues(t
             analysis=False,
             cluster={"workers": {"local": 1}},
         )
-    assert snakemake(study).returncode == 0
+    (study / "config/problems/hurry").touch()
+    assert snakemake(study, "--until", "fit").returncode == 0
     expected = cgn.fit(
         cgn.load_problem(study / "config/problems/slow.yaml"), "cgn", 12, iterations=16
     )

@@ -1,4 +1,4 @@
-"""Profile limits by SciPy alone: small steps outward, then root finding. Shares no analysis code."""
+"""Profile limits by SciPy alone: small steps outward, then root finding. No analysis code."""
 
 import numpy as np
 from scipy import optimize
@@ -36,14 +36,25 @@ def scipy_limits(problem, best, threshold, index, restarts=3, reach=9.0):
                 step /= 3
                 continue
             if excess > 0:  # another valley may go on where this one ends
-                excess, following = min([(excess, following), *(pinned(target, z[free]) for z in others)], key=lambda fit: fit[0])
+                excess, following = min(
+                    [(excess, following), *(pinned(target, z[free]) for z in others)],
+                    key=lambda fit: fit[0],
+                )
             if excess > 0:
-                return optimize.brentq(lambda v, g=(guess, following): min(pinned(v, each)[0] for each in g), value, target, xtol=1e-4)
+                return optimize.brentq(
+                    lambda v, g=(guess, following): min(pinned(v, each)[0] for each in g),
+                    value,
+                    target,
+                    xtol=1e-4,
+                )
             value, guess, step = target, following, min(1.5 * step, 1.0)
         return direction * np.inf
 
     low, high = parameters.scaled_range
-    origin, others = parameters.to_scaled(best), np.random.default_rng(0).uniform(low, high, (restarts, len(low)))
+    origin, others = (
+        parameters.to_scaled(best),
+        np.random.default_rng(0).uniform(low, high, (restarts, len(low))),
+    )
     ends = np.array([walk(-1), walk(1)])
     natural = parameters.to_natural(np.tile(ends[:, None], len(parameters)))[:, index]
     return np.where(np.isinf(ends), ends, natural)

@@ -9,13 +9,13 @@ import psutil
 from cgn_core.cli.main import main
 from tests.support.places import BIN, command, environment
 
-# Slow enough to be interrupted; and while a file named `hold` exists, it waits.
+# Slow enough to be interrupted until a file named `hurry` exists. While `hold` exists, it waits.
 SLOW_MODEL = """
 import pathlib, time
 import numpy as np
 
 def predict(x):
-    time.sleep(0.02)
+    time.sleep(0 if pathlib.Path(__file__).with_name("hurry").exists() else 0.05)
     while pathlib.Path(__file__).with_name("hold").exists():
         time.sleep(0.1)
     return x[0] * np.exp(-x[1] * np.arange(4))

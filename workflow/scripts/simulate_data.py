@@ -73,6 +73,7 @@ DESIGNS: dict[str, tuple[Callable[[Rng], Rows], float, int]] = {
         np.log10(1.1),
         0,
     ),
+    "pbpk_single_dose_auc": (lambda _: arm(1, {"intestine": 100000}, [1000]), 0, 0),
     "pbpk_iv_oral": (iv_oral, np.log10(1.1), 0),
     "pbpk_interaction": (interaction, np.log10(1.1), 0),
     "mm_identifiable": (michaelis_menten, 0, 0),
