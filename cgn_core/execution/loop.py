@@ -33,7 +33,7 @@ from cgn_core.storage.trajectory import (
 from cgn_core.storage.writer import DifferentRunError, StoreWriter, open_writer
 
 log = logging.getLogger(__name__)
-_ALL_PREDICTIONS_UP_TO = 500_000  # points x observations
+_ALL_PREDICTIONS_UP_TO = 200_000  # points x observations
 Observer = Callable[[Trajectory], None]
 
 

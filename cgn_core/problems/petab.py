@@ -36,14 +36,14 @@ Row = dict[Hashable, Any]
 
 
 def petab_problem(path: Path, document: Document) -> Problem:
-    return _Translation(read_petab(path, document)).problem(path)
+    return Translation(read_petab(path, document)).problem(path)
 
 
 def _input(name: str) -> Symbol:
     return Symbol(f"{name}@table")
 
 
-class _Translation:
+class Translation:
     def __init__(self, files: PetabFiles) -> None:
         self.files = files
         self.parameters, self.priors, self.fixed = read_parameters(

@@ -1,0 +1,19 @@
+"""`python -m benchmarks [SECTION ...]`. Run it alone: other load distorts every figure."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # before NumPy is imported
+SECTIONS = ("engine", "solvers", "whole_run", "held_out", "scale", "workers", "verdicts", "inputs", "pypesto_peer")
+
+if __name__ == "__main__":
+    from benchmarks.common import publish
+
+    logging.disable(logging.WARNING)
+    for section in sys.argv[1:] or SECTIONS:
+        if section not in SECTIONS:
+            sys.exit(f"unknown section {section!r}; choose from {', '.join(SECTIONS)}")
+        if text := import_module(f"benchmarks.{section}").measure():
+            publish("performance.md", section, text)
