@@ -6,7 +6,17 @@ import sys
 from importlib import import_module
 
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # before NumPy is imported
-SECTIONS = ("engine", "solvers", "whole_run", "held_out", "scale", "workers", "verdicts", "inputs", "pypesto_peer")
+SECTIONS = (
+    "engine",
+    "solvers",
+    "whole_run",
+    "held_out",
+    "scale",
+    "workers",
+    "verdicts",
+    "inputs",
+    "pypesto_peer",
+)
 
 if __name__ == "__main__":
     from benchmarks.common import publish

@@ -40,7 +40,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def in_process(*command: object, cwd: Path | str = ROOT) -> tuple[float, float, str]:
     """Seconds, peak memory in GB, and output."""
     started = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    process = subprocess.Popen(
+        list(map(str, command)),
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
     output = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -12,7 +12,11 @@ from cgn_core.simulation.options import OdeOptions
 
 ERRORS = (1e-3, 1e-5, 1e-7)
 _TOLERANCES = 10.0 ** -np.arange(2, 11.1, 0.5)
-_PEERS = {"libRoadRunner": (road_runner, 100), "pydiffsol": (diffsol, 100), "SciPy": (scipy_lsoda, 8)}
+_PEERS = {
+    "libRoadRunner": (road_runner, 100),
+    "pydiffsol": (diffsol, 100),
+    "SciPy": (scipy_lsoda, 8),
+}
 Trial = Callable[[float], tuple[float, Floats]]  # rtol -> seconds, predictions
 
 
@@ -32,7 +36,9 @@ def _theirs(case: Case, configured: Callable[[float, float], Integrator], x: Flo
 
     def trial(rtol: float) -> tuple[float, Floats]:
         integrator = configured(rtol, 1e-3 * rtol)
-        seconds, courses = timed(lambda: [case.integrate(integrator, *job) for job in zip(x, legs, strict=True)], 2)
+        seconds, courses = timed(
+            lambda: [case.integrate(integrator, *job) for job in zip(x, legs, strict=True)], 2
+        )
         return seconds, np.array([case.observe(*job) for job in zip(x, courses, strict=True)])
 
     return trial
@@ -60,7 +66,12 @@ def _rows(name: str, case: Case) -> Iterator[list[object]]:
     x = x[np.isfinite(case.problem.predict(x)).all(axis=1)][:250]
     exact = _ours(case, x)(1e-12)[1]
     ours = _microseconds(_ours(case, x), exact)
-    peers = np.array([_microseconds(_theirs(case, make(case), x[:count]), exact) for make, count in _PEERS.values()])
+    peers = np.array(
+        [
+            _microseconds(_theirs(case, make(case), x[:count]), exact)
+            for make, count in _PEERS.values()
+        ]
+    )
     for error, own, others in zip(ERRORS, ours, peers.T, strict=True):
         shown = [time if np.isfinite(time) else "not reached" for time in others]
         yield [name, f"{error:.0e}", own, *shown, f"{others.min() / own:.0f}x"]

@@ -14,7 +14,9 @@ def _write(directory: Path, equations: list[str], data: pd.DataFrame) -> Path:
     data.to_csv(directory / "data.csv", index=False, na_rep=".")
     lines = "".join(f"  {line}\n" for line in equations)
     path = directory / "problem.yaml"
-    path.write_text(f"parameters: {{k: [0.1, 10]}}\ndata: data.csv\nobserve: {{x0: }}\nequations: |\n{lines}")
+    path.write_text(
+        f"parameters: {{k: [0.1, 10]}}\ndata: data.csv\nobserve: {{x0: }}\nequations: |\n{lines}"
+    )
     return path
 
 
@@ -23,10 +25,17 @@ def _model(directory: Path, partners: int) -> list[object]:
     rng = np.random.default_rng(0)
     equations = ["x0(0) = 1"]
     for i in range(100):
-        flows = (f"{rng.random():.3f} * x{j} / (k + x{j})" for j in rng.choice(100, partners, replace=False))
+        flows = (
+            f"{rng.random():.3f} * x{j} / (k + x{j})"
+            for j in rng.choice(100, partners, replace=False)
+        )
         equations.append(f"d/dt(x{i}) = {' + '.join(flows)} - {partners} * x{i}")
     path = _write(directory, equations, pd.DataFrame({"TIME": [1], "DV": [1]}))
-    return [f"100 states, each fed by {partners}: from file to first prediction", timed(lambda: cgn.load_problem(path).predict([1.0]))[0], ""]
+    return [
+        f"100 states, each fed by {partners}: from file to first prediction",
+        timed(lambda: cgn.load_problem(path).predict([1.0]))[0],
+        "",
+    ]
 
 
 def _data(directory: Path, rows: int) -> list[object]:
@@ -40,11 +49,17 @@ def _data(directory: Path, rows: int) -> list[object]:
     }
     path = _write(directory, ["d/dt(x0) = -k * WT * x0"], pd.DataFrame(columns))
     bare, _ = timed(lambda: pd.read_csv(directory / "data.csv", na_values="."))
-    return [f"{rows:,} rows read, checked and scheduled", timed(lambda: cgn.load_problem(path))[0], bare]
+    return [
+        f"{rows:,} rows read, checked and scheduled",
+        timed(lambda: cgn.load_problem(path))[0],
+        bare,
+    ]
 
 
 def measure() -> str:
     example("theophylline").predict([1, 1, 1])  # imports and caches
     with tempfile.TemporaryDirectory() as name:
-        rows = [_model(Path(name), partners) for partners in (2, 10)] + [_data(Path(name), rows) for rows in (100_000, 1_000_000)]
+        rows = [_model(Path(name), partners) for partners in (2, 10)] + [
+            _data(Path(name), rows) for rows in (100_000, 1_000_000)
+        ]
     return table(["", "seconds", "pandas, parsing alone"], rows)

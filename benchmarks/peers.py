@@ -44,10 +44,16 @@ class Case:
 
     def __init__(self, path: Path) -> None:
         self.problem, document = cgn.load_problem(path), read_document(path)
-        source = Translation(read_petab(path, document)) if is_petab(document) else Assembly(path, document, None)
+        source = (
+            Translation(read_petab(path, document))
+            if is_petab(document)
+            else Assembly(path, document, None)
+        )
         self.system, suffix = source.system, "@table" * is_petab(document)
         self._names = {TIME: "t"} | {state: f"x{i}" for i, state in enumerate(self.system.states)}
-        self._names |= {Symbol(name + suffix): f"p{i}" for i, name in enumerate(self.problem.parameter_names)}
+        self._names |= {
+            Symbol(name + suffix): f"p{i}" for i, name in enumerate(self.problem.parameter_names)
+        }
         constants = zip(self.problem.constants, self.problem.model.constants.tolist(), strict=True)
         self._names |= {Symbol(name + suffix): f"({value!r})" for name, value in constants}
         self.schedule = self.problem.model.simulator.schedule
@@ -58,8 +64,12 @@ class Case:
         self.parameters = [f"p{i}" for i in range(len(self.problem.parameter_names))]
         self.states = [f"x{i}" for i in range(len(self.rates))]
         dosing = self.system.dosing.get(self.system.states[self.dosed], Dosing())
-        self._start = self.function([self.text(self.system.initial.get(x, ZERO)) for x in self.system.states])
-        self._dosing = self.function([self.text(dosing.bioavailability), self.text(dosing.duration)])
+        self._start = self.function(
+            [self.text(self.system.initial.get(x, ZERO)) for x in self.system.states]
+        )
+        self._dosing = self.function(
+            [self.text(dosing.bioavailability), self.text(dosing.duration)]
+        )
         self._outputs = self.function([self.text(output[0]) for output in source.outputs])
 
     def text(self, expression: Expr) -> str:
@@ -79,7 +89,10 @@ class Case:
         return texts[expression]
 
     def function(self, texts: list[str]) -> Callable[..., list[float]]:
-        source = f"def f(t, x, p, inflow=0.0):\n {', '.join(self.states)}, = x\n {', '.join(self.parameters)}, = p\n return [{', '.join(texts)}]"
+        source = (
+            f"def f(t, x, p, inflow=0.0):\n {', '.join(self.states)}, = x\n "
+            f"{', '.join(self.parameters)}, = p\n return [{', '.join(texts)}]"
+        )
         scope = dict(vars(math))
         exec(source, scope)
         return scope["f"]
@@ -89,9 +102,15 @@ class Case:
         share, duration = self._dosing(0, nothing, x)
         for records in np.split(self.schedule.records, self.schedule.starts[1:-1]):
             states = np.array(self._start(0, nothing, x))
-            amount, times = share * records["amount"].sum(), np.unique(records["time"][records["kind"] == OBSERVE])
+            amount, times = (
+                share * records["amount"].sum(),
+                np.unique(records["time"][records["kind"] == OBSERVE]),
+            )
             if duration:
-                legs += [Leg(states, amount / duration, np.array([duration]), False), Leg(None, 0.0, times - duration)]
+                legs += [
+                    Leg(states, amount / duration, np.array([duration]), False),
+                    Leg(None, 0.0, times - duration),
+                ]
             else:
                 states[self.dosed] += amount
                 legs.append(Leg(states, 0.0, times))
@@ -102,17 +121,28 @@ class Case:
         courses: list[Floats] = []
         try:
             for leg in legs:
-                courses.append(integrator(x, courses[-1][-1] if leg.states is None else leg.states, leg.inflow, leg.times))
+                courses.append(
+                    integrator(
+                        x,
+                        courses[-1][-1] if leg.states is None else leg.states,
+                        leg.inflow,
+                        leg.times,
+                    )
+                )
         except (RuntimeError, ArithmeticError, ValueError):
             return None
         return [course for course, leg in zip(courses, legs, strict=True) if leg.is_observed]
 
     def observe(self, x: Floats, courses: list[Floats] | None) -> Floats:
         predictions = np.full(len(self.problem.observations), np.nan)
-        for course, records in zip(courses or [], np.split(self.schedule.records, self.schedule.starts[1:-1]), strict=False):
+        for course, records in zip(
+            courses or [], np.split(self.schedule.records, self.schedule.starts[1:-1]), strict=False
+        ):
             seen = records[records["kind"] == OBSERVE]
             times, position = np.unique(seen["time"], return_inverse=True)
-            outputs = np.array([self._outputs(t, states, x) for t, states in zip(times, course, strict=True)])
+            outputs = np.array(
+                [self._outputs(t, states, x) for t, states in zip(times, course, strict=True)]
+            )
             predictions[seen["observation"]] = outputs[position, seen["target"]]
         return predictions
 
@@ -125,7 +155,11 @@ def road_runner(case: Case) -> Callable[[float, float], Integrator]:
     model = document.createModel()
     for name in [*case.parameters, "inflow", *case.states]:
         parameter = model.createParameter()
-        parameter.setId(name), parameter.setValue(1.0), parameter.setConstant(name not in case.states)
+        (
+            parameter.setId(name),
+            parameter.setValue(1.0),
+            parameter.setConstant(name not in case.states),
+        )
     for name, rate in zip(case.states, case.rates, strict=True):
         rule = model.createRateRule()
         rule.setVariable(name), rule.setMath(libsbml.parseL3Formula(re.sub(r"\bt\b", "time", rate)))
@@ -133,7 +167,9 @@ def road_runner(case: Case) -> Callable[[float, float], Integrator]:
     runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
     runner.timeCourseSelections = case.states
     known = runner.model.getGlobalParameterIds()
-    slots = np.array([known.index(name) for name in [*case.parameters, "inflow", *case.states]], np.int32)
+    slots = np.array(
+        [known.index(name) for name in [*case.parameters, "inflow", *case.states]], np.int32
+    )
 
     def integrate(x: Floats, states: Floats, inflow: float, times: Floats) -> Floats:
         runner.model.setGlobalParameterValues(slots, np.concatenate([x, [inflow], states]))
@@ -160,7 +196,9 @@ def diffsol(case: Case) -> Callable[[float, float], Integrator]:
 
     def configured(rtol: float, atol: float) -> Integrator:
         ode.rtol, ode.atol = rtol, atol
-        return lambda x, states, inflow, times: ode.solve_dense(np.concatenate([x, [inflow], states]), times).ys.T
+        return lambda x, states, inflow, times: (
+            ode.solve_dense(np.concatenate([x, [inflow], states]), times).ys.T
+        )
 
     return configured
 
@@ -168,9 +206,19 @@ def diffsol(case: Case) -> Callable[[float, float], Integrator]:
 def scipy_lsoda(case: Case) -> Callable[[float, float], Integrator]:
     rates = case.function(case.rates)
 
-    def integrate(rtol: float, atol: float, x: Floats, states: Floats, inflow: float, times: Floats) -> Floats:
+    def integrate(
+        rtol: float, atol: float, x: Floats, states: Floats, inflow: float, times: Floats
+    ) -> Floats:
         p = x.tolist()
-        solution = solve_ivp(lambda t, y: rates(t, y.tolist(), p, inflow), (0, times[-1]), states, "LSODA", times, rtol=rtol, atol=atol)
+        solution = solve_ivp(
+            lambda t, y: rates(t, y.tolist(), p, inflow),
+            (0, times[-1]),
+            states,
+            "LSODA",
+            times,
+            rtol=rtol,
+            atol=atol,
+        )
         if not solution.success:
             raise RuntimeError(solution.message)
         return solution.y.T

@@ -24,7 +24,9 @@ class Residuals:
         x = self.problem.parameters.to_natural(np.atleast_2d(z))
         self.count += len(x)
         residuals = self.problem.score(x, self.problem.simulate(x)).residuals
-        return np.where(np.isfinite(residuals), residuals, self.on_failure).reshape(*np.shape(z)[:-1], -1)
+        return np.where(np.isfinite(residuals), residuals, self.on_failure).reshape(
+            *np.shape(z)[:-1], -1
+        )
 
 
 def pypi_cgnm(problem: cgn.Problem, residuals: Callable[[Floats], Floats], first: Floats) -> Floats:
@@ -52,18 +54,36 @@ def measure() -> str:
     problem, rows = example("pbpk_multidose"), []
     for solver in ("cgn-memory", "cgn", "lm"):
         runs = [cgn.fit(problem, solver, seed=seed) for seed in range(5)]
-        counts = [np.median([solutions(run, SOLVED, budget) for run in runs]) for budget in (3000, 5000, 10_000, np.inf)]
-        costs = [np.median([float(run[name][-1]) for run in runs]) for name in ("evaluations", "seconds")]
+        counts = [
+            np.median([solutions(run, SOLVED, budget) for run in runs])
+            for budget in (3000, 5000, 10_000, np.inf)
+        ]
+        costs = [
+            np.median([float(run[name][-1]) for run in runs]) for name in ("evaluations", "seconds")
+        ]
         rows.append([f"`{solver}`", *counts, *costs])
     first = problem.parameters.to_scaled(cgn.fit(problem, iterations=0).x[0].values)
     peers = {
         "PyPI `cgnm`, 25 iterations": (np.nan, lambda f: pypi_cgnm(problem, f, first)),
-        "SciPy `least_squares`": (1e3, lambda f: np.array([least_squares(f, z, method="lm").x for z in first])),
+        "SciPy `least_squares`": (
+            1e3,
+            lambda f: np.array([least_squares(f, z, method="lm").x for z in first]),
+        ),
         f"DFO-LS, {_DFOLS_STARTS} starts scaled to 250": (1e3, lambda f: _dfols(f, first)),
     }
     for name, (on_failure, solve) in peers.items():
         residuals = Residuals(problem, on_failure)
         seconds, ends = timed(lambda solve=solve, residuals=residuals: solve(residuals))
         found = (problem.objective(problem.parameters.to_natural(ends)) <= SOLVED).sum()
-        rows.append([name, "", "", "", *(len(first) / len(ends) * np.array([found, residuals.count, seconds]))])
-    return table(["solver", "within 3,000", "5,000", "10,000", "at the end", "evaluations", "seconds"], rows)
+        rows.append(
+            [
+                name,
+                "",
+                "",
+                "",
+                *(len(first) / len(ends) * np.array([found, residuals.count, seconds])),
+            ]
+        )
+    return table(
+        ["solver", "within 3,000", "5,000", "10,000", "at the end", "evaluations", "seconds"], rows
+    )

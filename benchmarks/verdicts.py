@@ -18,7 +18,9 @@ def _coverage() -> np.ndarray:
 
     for seed in range(_DATA_SETS):
         data = model(truth[None])[0] + 0.3 * np.random.default_rng(seed).standard_normal(len(doses))
-        problem = cgn.Problem.from_function(model, data, dict.fromkeys(("E0", "Emax", "ED50"), (0.1, 30)), True)
+        problem = cgn.Problem.from_function(
+            model, data, dict.fromkeys(("E0", "Emax", "ED50"), (0.1, 30)), True
+        )
         result = cgn.analyse(problem, cgn.fit(problem, points=20, seed=seed), starts=4)
         covered.append((result.lower.values <= truth) & (truth <= result.upper.values))
     return np.mean(covered, axis=0)
@@ -29,13 +31,32 @@ def measure() -> str:
     run = cgn.fit(problem)
     seconds, result = timed(lambda: cgn.analyse(problem, run))
     ours = np.column_stack([result.lower, result.upper])
-    slow, theirs = timed(lambda: np.array([scipy_limits(problem, result.best.values, result.threshold, i, 12, 5.0) for i in range(len(ours))]))
+    slow, theirs = timed(
+        lambda: np.array(
+            [
+                scipy_limits(problem, result.best.values, result.threshold, i, 12, 5.0)
+                for i in range(len(ours))
+            ]
+        )
+    )
     finite = np.isfinite(ours) & np.isfinite(theirs)
     rows = [
-        ["`analyse` on pbpk_multidose", f"{seconds:.1f} s, {result.evaluation_count:,} evaluations"],
+        [
+            "`analyse` on pbpk_multidose",
+            f"{seconds:.1f} s, {result.evaluation_count:,} evaluations",
+        ],
         ["a step-by-step SciPy profile of it", f"{slow:.0f} s"],
-        ["ends on which the two agree whether they are open", f"{(np.isfinite(ours) == np.isfinite(theirs)).sum()} of {ours.size}"],
-        [f"largest difference among the {finite.sum()} finite limits", f"{abs(ours[finite] / theirs[finite] - 1).max():.2%}"],
-        [f"coverage of 95 % limits over {_DATA_SETS} simulated data sets, for E0, Emax and ED50", ", ".join(f"{share:.1%}" for share in _coverage())],
+        [
+            "ends on which the two agree whether they are open",
+            f"{(np.isfinite(ours) == np.isfinite(theirs)).sum()} of {ours.size}",
+        ],
+        [
+            f"largest difference among the {finite.sum()} finite limits",
+            f"{abs(ours[finite] / theirs[finite] - 1).max():.2%}",
+        ],
+        [
+            f"coverage of 95 % limits over {_DATA_SETS} simulated data sets, for E0, Emax and ED50",
+            ", ".join(f"{share:.1%}" for share in _coverage()),
+        ],
     ]
     return table(["", "measured"], rows)

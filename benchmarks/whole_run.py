@@ -19,7 +19,9 @@ def _ours(problem: cgn.Problem, stored: bool) -> tuple[float, float]:
     """Seconds in all, and in the model."""
     with tempfile.TemporaryDirectory() as directory:
         fit = prepare_fit(problem, "cgn", 0, {"iterations": 25}, Document("benchmark"))
-        seconds, _ = timed(lambda: fit.run(Path(directory, "run.zarr") if stored else None).into_dataset())
+        seconds, _ = timed(
+            lambda: fit.run(Path(directory, "run.zarr") if stored else None).into_dataset()
+        )
     return seconds, fit.evaluator.model_seconds
 
 
@@ -31,20 +33,34 @@ def measure() -> str:
         if np.ndim(z) == 2:
             return np.array([residuals(point) for point in z])
         x = problem.parameters.to_natural(z)
-        return np.log10(case.observe(x, case.integrate(integrator, x, case.legs(x)))) - problem.noise.target
+        return (
+            np.log10(case.observe(x, case.integrate(integrator, x, case.legs(x))))
+            - problem.noise.target
+        )
 
     run = cgn.fit(problem, "cgn", iterations=25)
-    theirs, _ = timed(lambda: pypi_cgnm(problem, residuals, problem.parameters.to_scaled(run.x[0].values)))
-    (seconds, in_model), (unstored, model_unstored) = (min(_ours(problem, stored) for _ in range(5)) for stored in (True, False))
+    theirs, _ = timed(
+        lambda: pypi_cgnm(problem, residuals, problem.parameters.to_scaled(run.x[0].values))
+    )
+    (seconds, in_model), (unstored, model_unstored) = (
+        min(_ours(problem, stored) for _ in range(5)) for stored in (True, False)
+    )
     with tempfile.TemporaryDirectory() as directory:
         by_library, _ = timed(lambda: run.to_zarr(directory, mode="w", zarr_format=2), 3)
     command = Path(sys.executable).with_name("cgn")
-    starts = [min(in_process(command, *arguments)[0] for _ in range(3)) for arguments in (["--help"], ["fit", PROBLEMS / "theophylline.yaml"])]
+    starts = [
+        min(in_process(command, *arguments)[0] for _ in range(3))
+        for arguments in (["--help"], ["fit", PROBLEMS / "theophylline.yaml"])
+    ]
     rows = [
         ["25 iterations of `cgn`, with its store", f"{seconds:.2f} s"],
         ["PyPI `cgnm` driving libRoadRunner", f"{theirs:.0f} s, {theirs / seconds:.0f}x as long"],
         ["share of our fit outside the model", f"{1 - in_model / seconds:.0%}"],
-        ["writing the store", f"{1e3 * (seconds - in_model - unstored + model_unstored):.0f} ms; xarray's `to_zarr` {1e3 * by_library:.0f} ms"],
+        [
+            "writing the store",
+            f"{1e3 * (seconds - in_model - unstored + model_unstored):.0f} ms; xarray's "
+            f"`to_zarr` {1e3 * by_library:.0f} ms",
+        ],
         ["`cgn --help`", f"{starts[0]:.2f} s"],
         ["`cgn fit` on theophylline, start to end", f"{starts[1]:.1f} s"],
     ]

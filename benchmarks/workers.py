@@ -48,7 +48,11 @@ def _round_trip(client: Client, tasks: int) -> float:
     problem = cgn.Problem.from_function(lambda x: x, [1, 2], _RANGES, vectorized=True)
     evaluator = DaskEvaluator(problem, client)
     evaluator.chunk_count = lambda _: tasks
-    return float(np.median([timed(lambda: evaluator.simulate(np.ones((tasks, 2)), None))[0] for _ in range(15)]))
+    return float(
+        np.median(
+            [timed(lambda: evaluator.simulate(np.ones((tasks, 2)), None))[0] for _ in range(15)]
+        )
+    )
 
 
 def measure() -> str:
@@ -57,17 +61,29 @@ def measure() -> str:
     seconds = {}
     for workers in (1, 2):
         with own_cluster(ClusterSettings(), workers) as client:
-            seconds[workers] = float(cgn.fit(_burner(), "cgn", iterations=3, client=client).seconds.diff("iteration").median())
+            seconds[workers] = float(
+                cgn.fit(_burner(), "cgn", iterations=3, client=client)
+                .seconds.diff("iteration")
+                .median()
+            )
             if workers == 2:
                 few, many = _round_trip(client, 2), _round_trip(client, 202)
     per_task = (many - few) / 200
     rows = [
         ["16 workers on a model that sleeps 0.05 to 0.5 s", f"{busy:.0%} busy"],
-        ["two workers against one, on a model that computes for 20 ms", f"{seconds[1] / seconds[2]:.2f}x"],
-        ["an iteration's round trip", f"{1e3 * few:.0f} ms, and {1e3 * per_task:.1f} ms for each further task"],
+        [
+            "two workers against one, on a model that computes for 20 ms",
+            f"{seconds[1] / seconds[2]:.2f}x",
+        ],
+        [
+            "an iteration's round trip",
+            f"{1e3 * few:.0f} ms, and {1e3 * per_task:.1f} ms for each further task",
+        ],
     ]
     return table(["", "measured"], rows) + (
-        f"\n\nAs an estimate from that cost, one scheduler hands out about {1 / per_task:,.0f} tasks a second. "
-        f"At half that load it keeps about {0.5 / per_task:,.0f} workers busy with evaluations of 1 s, "
+        "\n\nAs an estimate from that cost, one scheduler hands out about "
+        f"{1 / per_task:,.0f} tasks a second. "
+        f"At half that load it keeps about {0.5 / per_task:,.0f} workers busy with "
+        "evaluations of 1 s, "
         "and proportionally more with slower ones."
     )

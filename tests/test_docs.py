@@ -12,7 +12,9 @@ from tests.support.places import ROOT, command
 
 
 def blocks(page, language):
-    return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S))
+    return "\n".join(
+        re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    )
 
 
 def test_the_tutorial_leads_to_the_verdict_that_it_quotes(tmp_path):
@@ -33,7 +35,10 @@ def test_the_xarray_examples_run(tmp_path):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("solvers.md", [name for solver in SOLVERS for name in solver_type(solver).options_type.model_fields]),
+        (
+            "solvers.md",
+            [name for solver in SOLVERS for name in solver_type(solver).options_type.model_fields],
+        ),
         ("results.md", AnalysisOptions.model_fields),
         ("problems.md", FUNCTIONS),
     ],

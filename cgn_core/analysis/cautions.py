@@ -7,6 +7,7 @@ import xarray as xr
 
 from cgn_core.analysis.pooling import Points
 from cgn_core.analysis.profiling import Profiling
+from cgn_core.problems.problem import Problem
 
 _DISAGREEMENT = 0.3  # in shrinkage
 
@@ -45,6 +46,21 @@ def summary(result: xr.Dataset, doubtful: bool) -> str:
     if result.sizes["combination"]:
         parts.append(f"They do determine {listed(result['combination'].values)}.")
     return " ".join(parts) + doubt
+
+
+def about_noise(result: xr.Dataset, problem: Problem) -> Iterator[str]:
+    outputs, residual = problem.observations.output, result["best_residual"].values
+    sizes = {
+        str(name): np.sqrt(np.mean(residual[rows] ** 2))
+        for name in np.unique(outputs)
+        if (rows := (outputs == name) & ~problem.noise.has_sd).sum() > 2
+    }
+    if sizes and max(sizes.values()) > 3 * min(sizes.values()):
+        yield (
+            f"The residuals of {max(sizes, key=sizes.__getitem__)} are far larger than those of "
+            f"{min(sizes, key=sizes.__getitem__)}, but all outputs share one noise level, so the "
+            "limits and verdicts may be wrong. Give each output an `sd`."
+        )
 
 
 def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> Iterator[str]:
@@ -103,6 +119,11 @@ def about_profiles(profiling: Profiling) -> Iterator[str]:
         yield (
             f"Only another parameter's bound ends the flat profile of {listed(opened)}. Such an "
             "end is reported as open."
+        )
+    if periodic := [names[p.index] for p in profiling.profiles if p.recurs()]:
+        yield (
+            f"Values of {listed(periodic)} that fit keep recurring outside the range, as a "
+            "phase's do. Both ends are reported as open; `bounds` would choose one period."
         )
     held = {names[p.index]: names[p.bounded_at_limits()] for p in profiling.profiles}
     if held := {name: others for name, others in held.items() if len(others)}:

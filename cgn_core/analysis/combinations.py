@@ -104,8 +104,18 @@ def candidates(logs: Floats, members: Sequence[int]) -> list[Ints]:
 
 def find_combinations(profiling: Profiling) -> list[Combination]:
     """Candidates come from all accepted points; each is then profiled like a parameter."""
+    accepted, levels = profiling.accepted(), profiling.levels
+    found = _combinations_among(profiling, accepted.z)
+    if not found and any(profile.ends_made_by_bounds() for profile in profiling.profiles):
+        # A ridge that bounds cut short is hardly longer than wide, except along its floor.
+        floor = accepted.within(levels.best + 0.02 * (levels.threshold - levels.best))
+        return _combinations_among(profiling, floor.z)
+    return found
+
+
+def _combinations_among(profiling: Profiling, z: Floats) -> list[Combination]:
     parameters = profiling.refiner.problem.parameters
-    x = parameters.to_natural(profiling.accepted().z)
+    x = parameters.to_natural(z)
     open_ended = [
         p.index for p in profiling.profiles if verdict_of(p) not in ("identifiable", "multimodal")
     ]

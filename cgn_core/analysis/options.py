@@ -8,7 +8,7 @@ from cgn_core.files.documents import Schema
 
 
 class AnalysisOptions(Schema):
-    level: float = Field(default=0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, ge=0.1, lt=1)
     threshold: Literal["likelihood", "f"] = "likelihood"
     tolerance: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     accept: Literal["threshold", "elbow", "top", "absolute"] = "threshold"

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from cgn_core.analysis import bootstrap, cautions, summaries
 from cgn_core.analysis.combinations import find_combinations
 from cgn_core.analysis.comparison import compare, shrinkage
+from cgn_core.analysis.far_starts import mirror_images, wide_draws
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.pooling import Points, Pool, spread_out
 from cgn_core.analysis.predictions import prediction_bands
@@ -22,7 +23,9 @@ from cgn_core.analysis.thresholds import (
     few_observations_warning,
     is_doubtful,
     refuse_exact_fit,
+    refuse_vanishing_sd,
 )
+from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator, make_evaluator
 from cgn_core.files.documents import Document
@@ -95,6 +98,7 @@ def run_analysis(
         profiling = _find_optima(evaluator, pool, options)
         profiling.run(range(len(problem.parameters)))
         refuse_exact_fit(problem, profiling.threshold, profiling.levels.best)
+        refuse_vanishing_sd(problem, problem.parameters.to_natural(profiling.best))
         return _assemble(
             profiling, pool, compare(runs, labels, profiling.levels.threshold), options
         )
@@ -109,7 +113,9 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
     )
     refiner = Refiner(problem, evaluator)
     # Evaluated again: a solver may have left it at a looser tolerance, or on a numerical fluke.
-    leaders = ranked.z[np.unique(np.geomspace(1, len(ranked.z), 8).astype(int)) - 1]
+    leaders, stored = ranked.take(np.unique(np.geomspace(1, len(ranked.z), 8).astype(int)) - 1)
+    if problem.model.runs_user_code:
+        _refuse_another_function(refiner, leaders, stored)
     again = Points(
         leaders, np.maximum(refiner.evaluate(leaders).objective, refiner.second_opinion(leaders))
     )
@@ -125,11 +131,26 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
     count = options.starts // (6 if problem.model.has_own_likelihood else 1)
     fresh = pool.first.z[: 0 if problem.model.has_own_likelihood else count]
     profiling.polish(np.vstack([good[spread_out(good, max(count, 1), width)], fresh]), 1e-3)
+    far = mirror_images(refiner, profiling.best, count // 3)
+    far = np.vstack([far, wide_draws(problem.parameters, len(fresh))])
+    if len(far):
+        profiling.polish(far, 1e-3)
     profiling.polish(profiling.best[None], 1e-7)
+    refuse_vanishing_sd(problem, problem.parameters.to_natural(profiling.best))
     refuse_exact_fit(problem, threshold, profiling.levels.best)
     if refiner.is_rough:
         profiling.allow_for_roughness()
     return profiling
+
+
+def _refuse_another_function(refiner: Refiner, z: Floats, stored: Floats) -> None:
+    """No fingerprint sees all that a function depends on. A random one cannot be told apart."""
+    first, second = refiner.evaluate(z).objective, refiner.evaluate(z).objective
+    differs = ~np.isclose(first, stored, rtol=1e-3, atol=1e-9 * abs(stored).max())
+    if differs.mean() > 0.5 and np.array_equal(first, second) and np.isfinite(first).any():
+        raise InputError(
+            f"{refiner.problem.place}: the model no longer gives the run's objectives. Fit again."
+        )
 
 
 def _assemble(
@@ -142,6 +163,10 @@ def _assemble(
         *cautions.about_profiles(profiling),
     ]
     accepted = pool.final.take(accepted_points(pool.final.objective, levels.threshold, options))
+    if not len(accepted.z) and options.accept == "absolute":
+        raise InputError(
+            f"{problem.place}: no point is below the cutoff; the best is {levels.best:.6g}."
+        )
     if len(accepted.z) < _FEWEST_ACCEPTED and options.accept == "threshold":
         warnings.append(
             f"The runs have {len(accepted.z)} point(s) within the threshold, so the accepted "
@@ -179,6 +204,7 @@ def _assemble(
             ("parameter", lower),
             ("parameter", upper),
         )
+    warnings += cautions.about_noise(result, problem)
     warnings += cautions.about_runs(result, profiling, accepted)
     return result.assign_attrs(
         format_version=FORMAT_VERSION,
@@ -195,7 +221,7 @@ def _assemble(
     )
 
 
-def _best_fit(problem: Problem, x: np.ndarray) -> xr.Dataset:
+def _best_fit(problem: Problem, x: Floats) -> xr.Dataset:
     simulation = problem.simulate(x[None])
     residual = problem.noise.on_error_scale(simulation.prediction) - problem.noise.target
     fit = xr.Dataset(

@@ -16,6 +16,7 @@ from cgn_core.analysis.pooling import Points
 from cgn_core.arrays import Floats, Mask
 from cgn_core.problems.parameters import Parameters
 
+_RECURRING_MODES = 5
 _SCAN_NODES = 5  # beyond each end of the accepted values
 
 
@@ -181,11 +182,16 @@ class Profile:
         there: a bound, the window's edge, a failing model or an unfinished search are no evidence.
         """
         ends = self._ends()
-        for side in self.ends_made_by_bounds():
+        for side in (0, 1) if self.recurs() else self.ends_made_by_bounds():
             ends[-side] = math.inf if side else -math.inf
         return [Interval(*pair) for pair in zip(ends[::2], ends[1::2], strict=True)]
 
-    def is_ridge(self) -> bool:
+    def recurs(self) -> bool:
+        """Whether so many separate modes lie outside the range that more are to be expected."""
+        ends, (low, high) = np.reshape(self._ends(), (-1, 2)), self._range
+        return bool(((ends[:, 1] < low) | (ends[:, 0] > high)).sum() >= _RECURRING_MODES)
+
+    def is_ridge(self, share: float = 0.5) -> bool:
         """Whether it has two ends, but between them a continuum of equally good fits."""
         ends, level = (
             self._ends(),
@@ -197,12 +203,14 @@ class Profile:
             if max(a.objective, b.objective) <= level
         )
         # A parabola is this low over a seventh of its interval, and a quartic over three eighths.
-        return flat > 0.5 * (sum(ends[1::2]) - sum(ends[::2]))
+        return flat > share * (sum(ends[1::2]) - sum(ends[::2]))
 
     def ends_made_by_bounds(self) -> list[int]:
         """Sides (0 or 1) on which a ridge ends only because it ran into a bound."""
         return [
-            side for side, held in enumerate(self._held_at_ends()) if held.any() and self.is_ridge()
+            side
+            for side, held in enumerate(self._held_at_ends())
+            if held.any() and self.is_ridge(share=0.25)
         ]
 
     def bounded_at_limits(self) -> Mask:

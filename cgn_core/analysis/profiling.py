@@ -118,7 +118,8 @@ class Profiling:
         ranked = np.lexsort((self.refiner.evaluate(starts).objective, owner))
         chosen = starts[ranked[np.searchsorted(owner, np.arange(len(tasks)))]]
         margin = levels.threshold - levels.best
-        aim = Aim(3e-4 * margin, levels.best + 0.01 * margin, levels.threshold)
+        negligible = 2e-3 if self.refiner.problem.model.has_own_likelihood else 3e-4
+        aim = Aim(negligible * margin, levels.best + 0.01 * margin, levels.threshold)
         ends = self._optimise(chosen, aim, np.arange(len(parameters)) != pinned[:, None])
         profiles = {profile.index: profile for profile in self.profiles}
         for task, z, objective in zip(tasks, *ends, strict=True):

@@ -17,6 +17,7 @@ from cgn_core.solvers.protocol import Asking, Request
 from cgn_core.solvers.quasi_newton import QuasiNewton
 
 _ROUGH_STEP = 3e-2
+_HOPELESS_EXCESS = 30
 
 
 @dataclass(frozen=True)
@@ -112,12 +113,16 @@ class Refiner:
             self._answer(method.advance(state, points), resample)
             after = state.current.objective[points]
             gain = before - after
-            crawling = (gain < np.maximum(aim.negligible, 0.01 * (after - aim.threshold))) & (
-                gain <= 1.5 * last_gain[points]
-            )
+            worthwhile = np.maximum(aim.negligible, self._least_progress(after - aim.threshold))
+            crawling = (gain < worthwhile) & (gain <= 1.5 * last_gain[points])
             slow[points], last_gain[points] = np.where(crawling, slow[points] + 1, 0), gain
             state.done[points] |= (slow[points] >= 2) | (after <= aim.low_enough)
         return Points(state.z, state.current.objective)
+
+    def _least_progress(self, excess: Floats) -> Floats:
+        """A population likelihood is too costly to follow far above the threshold."""
+        hopeless = (excess > _HOPELESS_EXCESS) & self.problem.model.has_own_likelihood
+        return np.where(hopeless, 0.2, 0.01) * excess
 
     def _begin(self, z: Floats, current: Evaluation) -> tuple[Any, Any]:
         if not self.problem.model.has_own_likelihood:

@@ -82,6 +82,23 @@ def refuse_exact_fit(problem: Problem, threshold: Threshold, best: float) -> Non
         raise _exact_fit(problem, f"the sum of squares is {best:.2g}")
 
 
+def refuse_vanishing_sd(problem: Problem, x: Floats) -> None:
+    """Where an output can be fitted exactly and its sd is estimated, the likelihood has no peak."""
+    noise = problem.noise
+    sd = problem.simulate(x[None]).sd if noise.estimated.any() else None
+    if sd is None:
+        return
+    signal = np.where(np.isin(noise.error, ("log", "log10")), 1.0, abs(noise.target))
+    resolution = max(1e-6, 3 * (problem.model.tolerance or 0.0))
+    for output in np.unique(problem.observations.output[noise.estimated]):
+        rows = noise.estimated & (problem.observations.output == output)
+        if sd[0, rows].max() < resolution * signal[rows].max():
+            raise ExactFitError(
+                f"{problem.place}: {output} can be fitted exactly, so its estimated sd falls to "
+                "zero. Give it a fixed `sd`, or give the sd's parameter a lower bound."
+            )
+
+
 def _exact_fit(problem: Problem, evidence: str) -> ExactFitError:
     return ExactFitError(
         f"{problem.place}: the data can be fitted exactly ({evidence}), so the residuals do not "

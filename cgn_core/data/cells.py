@@ -19,6 +19,16 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def is_same_text(wanted: str, cell: str) -> bool:
+    """YAML and spreadsheets each have their own way to write true and false."""
+    return cell == wanted or (cell.lower() == wanted.lower() and cell.lower() in ("true", "false"))
+
+
+def is_grouped(cell: str, decimal: str) -> bool:
+    """Like 1,234, which the other decimal mark would make a thousand times smaller."""
+    return cell.count(_OTHER[decimal]) == 1 and bool(_GROUPED[_OTHER[decimal]].fullmatch(cell))
+
+
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """NaN for a missing value; None for anything that is not a finite number."""
     if decimal != "." or not _PLAIN.fullmatch(cell):

@@ -1,6 +1,8 @@
 """NONMEM-style rows as a `Schedule` and its `Observations`."""
 
+import difflib
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +12,7 @@ from cgn_core import limits
 from cgn_core.arrays import Array, Floats, Ints, Mask
 from cgn_core.data import cells
 from cgn_core.data.chronology import build_schedule, chronology
-from cgn_core.data.clock import read_times
+from cgn_core.data.clock import read_intervals, read_times
 from cgn_core.data.measurements import read_measurements
 from cgn_core.data.options import DataOptions
 from cgn_core.data.schedule import (
@@ -53,11 +55,9 @@ def subjects_of(table: Table) -> tuple[list[str], Ints]:
     if "ID" not in table:
         return ["1"], np.zeros(len(table), np.int64)
     column = table.column("ID")
-    table.refuse(column.map(lambda cell: cell in ("", "."), bool), "ID", "every row needs one.")
+    table.refuse(column.map(cells.is_missing, bool), "ID", "every row needs one.")
     # Some programs write whole numbers as 1.0.
-    labels = column.map(
-        lambda cell: cell.removesuffix(".0") if cell[:-2].isdecimal() else cell, object
-    )
+    labels = column.map(lambda cell: re.sub(r"^([0-9]+)\.0+$", r"\1", cell), object)
     codes = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     return list(codes), np.fromiter(map(codes.__getitem__, labels), np.int64, len(labels))
 
@@ -101,6 +101,8 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
     additional = _complete_doses(table, records, dosed, model)
 
     order, block = chronology(records["time"], subject, resets)
+    _note_doses_out_of_order(table, records["time"], block, dosed)
+    _check_observed_compartments(table, model, observed, evid)
     covariates = _covariates(table, model.covariates, order, subject, dosed | looks_dosed, observed)
     schedule = build_schedule(
         records[order],
@@ -125,12 +127,41 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
 def _note_near_misses(table: Table, model: Vocabulary) -> None:
     """A dose column under another name would otherwise give a flat line without a word."""
     used = set(map(str.upper, model.covariates))
-    for name in ("AMOUNT", "DOSE"):
+    for name in ("AMOUNT", "DOSE", *difflib.get_close_matches("AMT", table.columns, cutoff=0.7)):
         if model.states and "AMT" not in table and name in table and name not in used:
             first = np.arange(len(table)) == 0
             table.note(
                 first, f"{name} is not used. If it holds doses, set `columns: {{AMT: {name}}}`."
             )
+
+
+def _note_doses_out_of_order(table: Table, time: Floats, block: Ints, dosed: Mask) -> None:
+    """Sorting would otherwise merge two periods, or two people, without a word."""
+    order = np.argsort(block, kind="stable")
+    backwards = np.zeros(len(table), bool)
+    backwards[order[1:]] = (np.diff(time[order]) < 0) & (np.diff(block[order]) == 0)
+    table.note(
+        backwards & dosed,
+        "a dose earlier than the subject's row above; the rows are put in order of time. "
+        "If a new period starts here, give it EVID 4; if another subject, an ID of its own.",
+    )
+
+
+def _check_observed_compartments(
+    table: Table, model: Vocabulary, observed: Mask, evid: Floats
+) -> None:
+    if not model.states or "CMT" in map(str.upper, model.covariates):
+        return
+    column = table.column("CMT")
+    table.refuse(
+        column.map(lambda cell: bool(re.match(r"-[0-9]", cell)), bool) & np.isin(evid, (0, 2)),
+        "CMT",
+        "turning a compartment off is not supported. For urine, give cumulative amounts.",
+    )
+    given = observed & ~column.map(cells.is_missing, bool)
+    if len(model.outputs) == 1 and "DVID" not in table and given.any():
+        other = given & (column.codes != column.codes[given.argmax()])
+        table.note(other, f"another CMT than above, but also taken as {model.outputs[0]}.")
 
 
 def _whole(table: Table, name: str, lowest: int, highest: float) -> Floats:
@@ -172,7 +203,7 @@ def _outputs(table: Table, observed: Mask, outputs: Sequence[str]) -> Ints:
 
 def _complete_doses(table: Table, records: Array, dosed: Mask, model: Vocabulary) -> Ints:
     """Fill in and check the dose fields; gives each row's number of additional doses."""
-    records["duration"], records["interval"] = table.numbers("DUR", 0), table.numbers("II", 0)
+    records["duration"], records["interval"] = table.numbers("DUR", 0), read_intervals(table)
     for field in ("amount", "rate", "duration", "interval", "steady"):
         records[field] *= dosed
     amount, rate, duration, interval = (

@@ -8,7 +8,8 @@ from cgn_core.files.documents import Schema
 
 STANDARD_COLUMNS = (
     *("ID", "TIME", "DV", "AMT", "CMT", "EVID", "MDV", "RATE", "DUR"),
-    *("II", "ADDL", "SS", "DVID", "CENS", "LIMIT", "DATE", "LLOQ"),
+    *("II", "ADDL", "SS", "DVID", "CENS", "LIMIT", "LLOQ"),
+    *("DATE", "DAT1", "DAT2", "DAT3"),
 )
 
 

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -126,10 +127,13 @@ class Table:
         column = self.column(name)
         values = column.map(self._number_or_inf, float)
         for text in wanted:
+            text = text.removeprefix("==").strip()
             comparison = re.fullmatch(r"(<=|>=|!=|<|>)\s*(.+)", text)
             bound = cells.to_number(comparison[2] if comparison else text)
-            found |= column.map(text.__eq__, bool)
-            if comparison and bound is not None:
+            found |= column.map(partial(cells.is_same_text, text), bool)
+            if comparison and comparison[1] == "!=" and bound is None:
+                found |= ~column.map(partial(cells.is_same_text, comparison[2]), bool)
+            elif comparison and bound is not None:
                 found |= _COMPARISONS[comparison[1]](values, bound) & np.isfinite(values)
             elif bound is not None:
                 found |= np.isnan(values) if np.isnan(bound) else values == bound
@@ -156,6 +160,8 @@ def read_table(path: Path, options: DataOptions) -> Table:
     table = _without_annotations(_renamed(table, options), column_key(header[0]))
     table = replace(table, decimal=options.decimal or _decimal_mark(table, grid.delimiter))
     table = _filtered(table, options.keep, options.ignore)
+    if options.decimal is None:
+        _note_thousands(table)
     if not len(table):
         raise InputError(f"{path}: there are no rows of data.")
     return table
@@ -168,18 +174,21 @@ def _data_rows(grid: Grid, header: list[str], source: str) -> tuple[list[int], l
             raise InputError(f"{source} {number}: this looks like data, but is above the header.")
     width = len(header)
     named = max(position for position, name in enumerate(header, 1) if name.strip())
-    numbers, flat, comments = [], [], []
+    numbers, flat, comments, short = [], [], [], []
     for number, row in grid.rows:
         if not row or (not row[0].strip() and not "".join(row).strip()):
             continue
         if row[0].startswith("#") or row == header or (len(row) != width and _is_c_comment(row)):
             comments.append(number)
             continue
+        if len(row) < named and grid.delimiter:
+            short.append(number)
         if len(row) != width or named < width:
             row = _fitted((number, row), named, grid.delimiter, source) + [""] * (width - named)
         numbers.append(number)
         flat += row
     _note(source, comments, "skipped as comments.")
+    _note(source, short, "fewer cells than columns; the last ones are taken as missing.")
     return numbers, flat
 
 
@@ -232,7 +241,8 @@ def _without_annotations(table: Table, first_key: str) -> Table:
     if len(table.columns.get(first_key, [])) != 1:
         return table
     first = table.columns[first_key][0]
-    marked = first.map(lambda cell: bool(re.match(r"C($|[\s\d])", cell)), bool)
+    comment = r"[Cc]" if first_key == "C" else r"C($|[\s\d])"
+    marked = first.map(lambda cell: bool(re.match(comment, cell)), bool)
     if not marked.any():
         return table
     # In a column of labels such as A, B, C, only a row without numbers is a comment.
@@ -247,11 +257,16 @@ def _without_annotations(table: Table, first_key: str) -> Table:
 
 
 def _decimal_mark(table: Table, delimiter: str | None) -> str:
-    labels = ("ID", "DATE")
+    labels = ("ID", "DATE", "DAT1", "DAT2", "DAT3")
     columns = [
         column for key, alike in table.columns.items() if key not in labels for column in alike
     ]
     certain, doubtful = cells.decimal_evidence(itertools.chain(*(c.texts for c in columns)))
+    ours = [column for column in columns if column_key(column.name) in STANDARD_COLUMNS]
+    our_certain, our_doubtful = cells.decimal_evidence(itertools.chain(*(c.texts for c in ours)))
+    # A "1,2" in some other column must not turn a DV of 5.123 into thousands.
+    if our_certain or ("." in our_doubtful and "." not in certain):
+        certain, doubtful = our_certain, our_doubtful
     if len(certain) == 1:
         return next(iter(certain))
     if not certain and delimiter == ";" and list(doubtful) == [","]:
@@ -269,12 +284,20 @@ def _decimal_mark(table: Table, delimiter: str | None) -> str:
     return "."
 
 
+def _note_thousands(table: Table) -> None:
+    for name in ("TIME", "DV", "AMT", "RATE"):
+        grouped = table.column(name).map(partial(cells.is_grouped, decimal=table.decimal), bool)
+        table.note(grouped, f"the mark in {name} is read as separating thousands.")
+
+
 def _filtered(table: Table, keep: RowFilter, ignore: RowFilter) -> Table:
     kept = np.ones(len(table), bool)
     for name, wanted in keep.items():
         kept &= table.matches(name, wanted)
     for name, wanted in ignore.items():
-        kept &= ~table.matches(name, wanted)
+        if not (ignored := table.matches(name, wanted)).any():
+            log.warning("%s: no row has the %s given under `ignore`.", table.file, name)
+        kept &= ~ignored
     if len(table) and not kept.any():
         raise InputError(f"{table.file}: `keep` and `ignore` leave no rows.")
     return table if kept.all() else table.take(kept)

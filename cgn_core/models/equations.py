@@ -11,7 +11,7 @@ from cgn_core.models.expressions import TIME, CycleError, ifelse, leaves, number
 from cgn_core.models.syntax import Parser, Token, parse_expression, tokenize
 from cgn_core.models.system import Dosing, System
 
-_BUILT_IN = {"t": TIME, "time": TIME, "TIME": TIME, "pi": number(math.pi)}
+_BUILT_IN = {"t": TIME, "time": TIME, "Time": TIME, "TIME": TIME, "pi": number(math.pi)}
 _DOSING = {
     "alag": "lag",
     "lag": "lag",
@@ -35,6 +35,7 @@ class Equations:
         self._definitions: dict[Symbol, Expr] = {}
         self._values: dict[Target, Expr] = {}
         self._assigned: dict[Target, Token] = {}
+        self._outside: dict[Target, Expr] = {}  # as set before the current branch began
         self._reassigned: set[str] = set()
         self._read: dict[str, Token] = {}  # names used before any assignment, at their first use
         parser = Parser(tokenize(text, file, line), self._resolve)
@@ -85,10 +86,11 @@ class Equations:
         parser.expect_end()
         target = (kind, token.text)
         if target in self._values:
-            if kind != _VARIABLE:
+            if kind != _VARIABLE and self._values[target] is not self._outside.get(target):
                 first = self._assigned[target].place
                 raise token.error(f"{kind} of {token} is set twice; first at {first}.")
-            self._reassigned.add(token.text)
+            if kind == _VARIABLE:
+                self._reassigned.add(token.text)
         elif kind == _VARIABLE and token.text in self._declared and token.text not in self._read:
             raise token.error(
                 f"{token} is a parameter or constant, which this would hide. Rename one."
@@ -141,7 +143,8 @@ class Equations:
                 self._set(target, ifelse(condition, if_true, if_false))
 
     def _branch(self, parser: Parser, before: dict[Target, Expr]) -> dict[Target, Expr]:
-        self._values = dict(before)
+        self._values, outer = dict(before), self._outside
+        self._outside = before
         parser.descend(1)
         while parser.accept("\n"):
             pass
@@ -150,6 +153,7 @@ class Equations:
         else:
             self._statement(parser)
         parser.descend(-1)
+        self._outside = outer
         return self._values
 
     def _check_targets(self) -> None:

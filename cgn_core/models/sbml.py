@@ -46,6 +46,10 @@ class SbmlReader:
             for event in self._model.getListOfEvents()
             for change in event.getListOfEventAssignments()
         }
+        # A species keeps its pre-equilibrated value where the next condition gives none.
+        self._changing |= {
+            name for name in overrides if name in self._species and overrides[name].given is not ONE
+        }
         self._definitions: dict[Symbol, Expr] = {}
         self._stored_as: dict[str, tuple[Symbol, Expr]] = {}  # id -> its state, and state / value
 

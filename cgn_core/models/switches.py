@@ -53,6 +53,14 @@ class Switches:
         later = [ifelse(call("lt", SEGMENT_START, time), time, INFINITY) for time in self._times]
         return reduce(lambda a, b: self._define(call("min", a, b)), later) if later else INFINITY
 
+    def thresholds(self, held: list[Expr]) -> list[tuple[Expr, Expr]]:
+        """Both sides of each comparison whose switching time cannot be known in advance."""
+        return [
+            (node.arguments[0], node.arguments[1])
+            for node in postorder(held, lambda node: operands(node, self._definitions), set())
+            if isinstance(node, Call) and node.name in ("lt", "le") and self.varies(node)
+        ]
+
     def _timed_operands(self, node: Expr) -> tuple[Expr, ...]:
         return operands(node, self._definitions) if self._has_time(node) else ()
 

@@ -15,10 +15,10 @@ _TOKEN = re.compile(
     r"(?P<space>[^\S\n]+|#[^\n]*)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})"
-    r"|(?P<symbol><-|\*\*|%%|&&|\|\||[<>=!]=|[-+*/^<>=!&|(){},;\n\u2212])"
+    r"|(?P<symbol><-|\*\*|%%|&&|\|\||[<>=!]=|[-+*/^<>=~!&|(){},;\n\u2212])"
     r"|(?P<other>.)"
 )
-_SPELLINGS = {"**": "^", "&&": "&", "||": "|", "<-": "=", "\u2212": "-"}
+_SPELLINGS = {"**": "^", "&&": "&", "||": "|", "<-": "=", "~": "=", "\u2212": "-"}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # R's order of precedence.
 _NOT, _COMPARE, _SUM, _SIGN = 3, 4, 5, 8
@@ -152,6 +152,8 @@ class Parser:
         raise token.error(f"expected a number, a name or '(' but found {token}.")
 
     def _call(self, name: Token) -> Expr:
+        if name.text == "dt":
+            raise name.error("d/dt(...) cannot be read. Give the rate a name, and use that twice.")
         if name.text.lower() not in self._functions:
             raise name.error(f"unknown function {name}. {suggest(name.text, self._functions)}")
         build, fewest, most = self._functions[name.text.lower()]

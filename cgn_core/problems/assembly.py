@@ -146,6 +146,11 @@ class Assembly:
             options = options.model_copy(
                 update={"keep": {**options.keep, "ID": [str(self.subject)]}}
             )
+        known = [*STANDARD_COLUMNS, *self.equations.undefined, *options.keep, *options.ignore]
+        for name in options.columns:
+            if name.upper() not in map(str.upper, known):
+                cause = f"neither a standard column nor used by the model. {suggest(name, known)}"
+                raise self.document.error(("data", "columns", name), cause)
         return read_table(self.data_file, options)
 
     def _leaves(self, expressions: Sequence[Expr]) -> set[str]:

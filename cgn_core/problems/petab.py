@@ -22,7 +22,7 @@ from cgn_core.models.sbml import Override, SbmlReader
 from cgn_core.models.syntax import Token, parse_expression
 from cgn_core.problems.noise import Noise
 from cgn_core.problems.petab_files import PetabFiles, read_petab
-from cgn_core.problems.petab_parameters import cell, read_parameters
+from cgn_core.problems.petab_parameters import cell, number_in, read_parameters
 from cgn_core.problems.predictors import Compiled
 from cgn_core.problems.problem import Problem
 from cgn_core.problems.schema import unfit_for_error
@@ -174,11 +174,9 @@ class Translation:
             pair = cell(row, "preequilibrationConditionId"), cell(row, "simulationConditionId")
             groups.setdefault(pair, []).append(index)
             subjects.append(f"{pair[1]} after {pair[0]}" if pair[0] else pair[1])
-            if not float(row["time"]) >= 0:
-                raise InputError(
-                    f"{self.files.place('measurement')}: measurement {index + 1} has no time "
-                    "of 0 or more."
-                )
+            place = f"{self.files.place('measurement')}: measurement {index + 1}"
+            if not number_in(cell(row, "time", "nan"), f"{place}: time") >= 0:
+                raise InputError(f"{place} has no time of 0 or more.")
         rows: dict[tuple[tuple[float, int], ...], int] = {}
         outputs = {name: index for index, name in enumerate(self.observables)}
         entries, starts = [], [0]

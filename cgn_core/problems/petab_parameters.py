@@ -19,7 +19,14 @@ def cell(row: Mapping[Any, Any], column: str, default: str = "") -> str:
     return default if pd.isna(value) or not str(value).strip() else str(value).strip()
 
 
-def _prior(row: Mapping[Any, Any], use: str) -> Prior | None:
+def number_in(text: str, place: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{place} is {text!r}, which is not a number.") from None
+
+
+def _prior(row: Mapping[Any, Any], use: str, place: str) -> Prior | None:
     """None for the default, which is uniform between the bounds on the parameter's scale."""
     kind, written = (
         cell(row, f"{use}PriorType", "parameterScaleUniform"),
@@ -27,7 +34,8 @@ def _prior(row: Mapping[Any, Any], use: str) -> Prior | None:
     )
     if not written:
         return None
-    first, second = map(float, written.split(";"))
+    place = f"{place}: {use}PriorParameters"
+    first, second = (number_in(part, place) for part in written.partition(";")[::2])
     scale = "linear" if row["parameterScale"] == "lin" else row["parameterScale"]
     axis: Any = (
         scale
@@ -37,6 +45,8 @@ def _prior(row: Mapping[Any, Any], use: str) -> Prior | None:
         else "linear"
     )
     family: Any = kind.removeprefix("parameterScale").removeprefix("log").lower()
+    if not second > (first if family == "uniform" else 0):
+        raise InputError(f"{place} is {written!r}, which leaves a {kind} prior no width.")
     return Prior(family, first, second, axis, density_of_value=kind.startswith("log"))
 
 
@@ -47,16 +57,21 @@ def read_parameters(
     specs: dict[str, ParameterSpec] = {}
     first_cluster, priors, fixed = {}, {}, {}
     for name, row in table.to_dict("index").items():
-        nominal = float(cell(row, "nominalValue", "nan"))
+        here = f"{place}: {name}"
+        nominal = number_in(cell(row, "nominalValue", "nan"), f"{here}: nominalValue")
         if not int(row["estimate"]):
             fixed[str(name)] = nominal
             continue
-        bounds = np.array([float(row["lowerBound"]), float(row["upperBound"])])
-        if (prior := _prior(row, "objective")) and prior.family == "uniform":
+        ends = ("lowerBound", "upperBound")
+        bounds = np.array([number_in(cell(row, end), f"{here}: {end}") for end in ends])
+        if bounds[0] == bounds[1]:
+            fixed[str(name)] = bounds[0]
+            continue
+        if (prior := _prior(row, "objective", here)) and prior.family == "uniform":
             bounds = prior.from_axis(np.array([prior.first, prior.second])).clip(*bounds)
         elif prior:
             priors[len(specs)] = prior
-        if prior := _prior(row, "initialization"):
+        if prior := _prior(row, "initialization", here):
             first_cluster[len(specs)] = prior
         linear = row["parameterScale"] == "lin"
         entry = {

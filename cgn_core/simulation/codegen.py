@@ -55,7 +55,8 @@ class _Generator:
         self.has_state = Dependence(self.states, self.definitions)
 
         switches = Switches(system.states, self.definitions)
-        self.rates = self.extended([switches.hold(rate) for rate in system.rates.values()])
+        rates = [switches.hold(rate) for rate in system.rates.values()]
+        self.rates, self.thresholds = self.extended(rates), switches.thresholds(rates)
         self.triggers = [switches.hold(event.trigger) for event in system.events]
         for event, trigger in zip(system.events, self.triggers, strict=True):
             if switches.varies(trigger):
@@ -73,7 +74,8 @@ class _Generator:
         self.slots |= {state: slot.STATES + index for index, state in enumerate(self.states)}
         self.slots |= {TIME: slot.NOW, SEGMENT_START: slot.NOW}
         self.trigger_slots = self.inputs + len(symbols)
-        self.work = StageSlots.starting_at(self.trigger_slots + len(system.events), size)
+        self.distances = self.trigger_slots + len(system.events)
+        self.work = StageSlots.starting_at(self.distances + len(self.thresholds), size)
 
         variables = {symbol: {j: ONE} for j, symbol in enumerate([*self.states, TIME])}
         gradient = Differentiator(self.definitions, variables, "j")
@@ -99,6 +101,7 @@ class _Generator:
                 self._stage(),
                 self.work,
                 self.autonomous,
+                bool(self.thresholds),
             )
         rates = self._rates()
         initial = self.extended([system.initial.get(state, ZERO) for state in states])
@@ -167,8 +170,21 @@ class _Generator:
         self.elimination.solve(
             kernel, [f + kernel.load(self.work.carried + i) for i, f in enumerate(rates)]
         )
+        self._watch_thresholds(kernel)
         kernel.end()
         return kernel
+
+    def _watch_thresholds(self, kernel: Kernel) -> None:
+        """A step may cover nine tenths of the way to a threshold, so no narrow window is missed."""
+        emit, load = self._step_emitter(kernel, self.work.point), kernel.load
+        for index, sides in enumerate(self.thresholds):
+            left, right = map(emit, sides)
+            start = load(self.distances + index)
+            change = left - right - start
+            covered = kernel.select(kernel.compare("<", start, 0.0), change, -change)
+            close = load(slot.ATOL) * load(slot.PEAK) + load(slot.RTOL) * abs(left)
+            approach = covered / (abs(start) * 0.9 + close * 100.0)
+            kernel.store(slot.APPROACH, kernel.maximum(approach, load(slot.APPROACH)))
 
     def _slope(self, emit: StepEmitter, expression: Expr) -> Value:
         """An infinite slope, as of a root at zero, is left out; the error estimate still holds."""
@@ -184,6 +200,9 @@ class _Generator:
     def _factor(self) -> Kernel:
         kernel, elimination = self._kernel("factor", LANES), self.elimination
         emit = self._step_emitter(kernel, slot.STATES)
+        kernel.store(slot.APPROACH, 0.0)
+        for index, (left, right) in enumerate(self.thresholds):
+            kernel.store(self.distances + index, emit(left) - emit(right))
         if not self.autonomous:
             for i, slope in enumerate(self.time_slopes):
                 kernel.store(self.work.time_slope + i, self._slope(emit, slope))

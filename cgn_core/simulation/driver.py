@@ -81,7 +81,7 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
         if not lane.has_scale:
             _take_scale(batch, index, span)
         for i in range(len(batch.accumulates)):
-            size = min(abs(memory[slot.STATES + i, index]), 1.0)
+            size = min(abs(memory[slot.STATES + i, index]), memory[slot.CEILING, index])
             memory[slot.PEAK, index] = max(memory[slot.PEAK, index], size)
         memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or 1e-3 * span
         memory[slot.OPENING_STEP, index] = 0.0
@@ -114,7 +114,7 @@ def _take_scale(batch: Batch, index: int, span: float) -> None:
     if size == 0 and lane.longest_step == math.inf and speed * span > _SMALLEST_SCALE:
         scale = 1e-6 * speed * span
     lane.has_scale = scale > 0
-    memory[slot.PEAK, index] = min(scale, 1.0) if scale > 0 else 1e-12
+    memory[slot.PEAK, index] = min(scale, memory[slot.CEILING, index]) if scale > 0 else 1e-12
     # A small part of the time in which the states would change completely.
     first = max(min(0.02 * size / speed, span), 1e-9 * span) if size > 0 else 1e-4 * span
     memory[slot.OPENING_STEP, index] = first

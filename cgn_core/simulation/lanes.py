@@ -35,6 +35,7 @@ LANE = np.dtype(
         for name in ("job", "record", "written", "row", "phase", "cycles", "stops_left")
     ]
     + [(name, "i8") for name in ("pending", "set_aside", "stale", "jumped", "has_scale", "outcome")]
+    + [(name, "i8") for name in ("probed", "leaps", "next_leap")]
 )
 # A pending change is (state, whether it alters an infusion, time by component, size by component).
 _STATE, _IS_RATE, _TIME = range(3)
@@ -62,7 +63,7 @@ class Batch(NamedTuple):
     lanes: Array
     pending: Floats  # (lanes, capacity, 2 + 2 components)
     switches: Floats  # (lanes, components): the next switch's time
-    history: Floats  # (lanes, 4, states): for steady states
+    history: Floats  # (lanes, 5 + states, states): for steady states
     scratch: Floats  # (3, enough for any kernel's results)
 
 

@@ -19,12 +19,14 @@ LANES = 16
     STEPS_LEFT,
     RTOL,
     ATOL,
-    PEAK,  # the largest state so far, up to 1; it scales ATOL for tiny units
+    PEAK,  # the largest state so far, up to CEILING; it scales ATOL for tiny units
+    CEILING,  # 1, or the smallest dose if that is less
+    APPROACH,  # above 1 if the step comes upon a condition's threshold too fast
     STATUS,
     STAGE_TIME,
     STAGE_SHIFT,  # 1 / (gamma * step)
     STATES,
-) = range(15)
+) = range(17)
 
 IDLE, RUNNING, ARRIVED, STUCK = 0.0, 1.0, 2.0, 3.0
 

@@ -110,7 +110,7 @@ class StageSlots:
 
 
 def emit_advance(
-    kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots, autonomous: bool
+    kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots, autonomous: bool, guarded: bool
 ) -> None:
     """Step all running lanes until one of them arrives or is stuck."""
     builder = kernel.builder
@@ -135,6 +135,8 @@ def emit_advance(
         kernel.run(stage, kernel.address(work.increment(index)))
 
     error = _squared_error(kernel, work)
+    if guarded:
+        error = kernel.maximum(_approach_error(kernel, step), error)
     running = kernel.compare("==", kernel.load(slot.STATUS), slot.RUNNING)
     accepted = builder.and_(running, kernel.compare("<=", error, 1.0))
     _accept(kernel, work, accepted)
@@ -182,6 +184,16 @@ def _squared_error(kernel: Kernel, work: StageSlots) -> Value:
     return kernel.load(total) * (1 / work.size)
 
 
+def _approach_error(kernel: Kernel, step: Value) -> Value:
+    """APPROACH is of first order in the step; its tenth power suits the step controller."""
+    approach = kernel.minimum(kernel.load(slot.APPROACH), 10.0)
+    square = approach * approach
+    fourth = square * square
+    # A condition on something that itself jumps can only be crossed by a negligible step.
+    negligible = kernel.load(slot.SPAN) * kernel.load(slot.RTOL) * 1e-3
+    return kernel.select(kernel.compare("<", step, negligible), 0.0, fourth * fourth * square)
+
+
 def _accept(kernel: Kernel, work: StageSlots, accepted: Any) -> None:
     negligible = kernel.load(slot.PEAK) * 1e-100
     with kernel.loop(work.size) as index:
@@ -192,7 +204,7 @@ def _accept(kernel: Kernel, work: StageSlots, accepted: Any) -> None:
         state = kernel.select(accepted, new, kernel.load(slot.STATES, base))
         kernel.store(slot.STATES, state, base)
         kernel.store(slot.PEAK, kernel.maximum(abs(state), kernel.load(slot.PEAK)))
-    kernel.store(slot.PEAK, kernel.minimum(kernel.load(slot.PEAK), 1.0))
+    kernel.store(slot.PEAK, kernel.minimum(kernel.load(slot.PEAK), kernel.load(slot.CEILING)))
 
 
 def _rough_power(x: Value, exponent: float) -> Value:

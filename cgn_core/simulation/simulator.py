@@ -71,6 +71,8 @@ class Simulator:
         memory = _aligned_zeros(layout.slots, slot.LANES)
         memory[slot.RTOL], memory[slot.ATOL] = self.options.rtol, self.options.atol
         memory[[slot.SPAN, slot.STEP, slot.MAX_STEP, slot.PEAK]] = 1.0  # keeps idle lanes finite
+        amounts = schedule.records["amount"]
+        memory[slot.CEILING] = amounts.min(initial=1.0, where=amounts > 0)
         doses = int(np.count_nonzero(schedule.records["kind"] == DOSE))
         capacity = 2 * min(doses, 10_000) + (1000 if schedule.records["steady"].any() else 2)
         states = layout.states * layout.components
@@ -97,7 +99,7 @@ class Simulator:
             lanes=np.zeros(lanes, LANE),
             pending=np.empty((lanes, capacity, 2 + 2 * layout.components)),
             switches=np.zeros((lanes, layout.components)),
-            history=np.zeros((lanes, 4, states)),
+            history=np.zeros((lanes, 5 + states * schedule.records["steady"].any(), states)),
             scratch=np.zeros((3, max(states, 4 * layout.components))),
         )
 

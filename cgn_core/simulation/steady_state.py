@@ -18,9 +18,10 @@ from cgn_core.simulation.lanes import (
     set_states,
 )
 
-# Rows of `history`.
-_SAVED_STATES, _SAVED_INFUSIONS, _PREVIOUS, _PREVIOUS_CHANGE = range(4)
-_MOST_CYCLES = 2000
+# Rows of `history`; the last is the first of a square matrix.
+_SAVED_STATES, _SAVED_INFUSIONS, _PREVIOUS, _PREVIOUS_CHANGE, _LEAP, _MATRIX = range(6)
+_MOST_CYCLES, _MOST_LEAPS = 2000, 14
+_FARTHEST_LEAP = 1e6  # in cycles; it keeps the matrix regular where an amount is conserved
 _FIRST_HORIZON, _LAST_HORIZON = 1e4, 1e13
 
 
@@ -48,6 +49,7 @@ def begin(batch: Batch, index: int, record: Any) -> None:
         elif not batch.accumulates[i]:
             history[_SAVED_STATES, i] -= memory[slot.STATES + i, index]  # count a baseline once
     lane.origin, lane.cycles, lane.reach, lane.slowest = lane.time, 0, 0.0, 0.0
+    lane.probed, lane.leaps, lane.next_leap = -1, 0, len(batch.accumulates)
     if dosed and record.amount != 0:
         lane.phase, lane.goal = CYCLING, lane.time + record.interval
         queue_dose(batch, index, record)
@@ -102,7 +104,8 @@ def end_horizon(batch: Batch, index: int, record: Any) -> None:
     lane = batch.lanes[index]
     size, _ = _measure(batch, index, record.kind == DOSE)
     horizon = lane.time - lane.origin
-    if size < 1 and horizon > 2 * _FIRST_HORIZON:
+    switch_ahead = batch.switches[index, 0] < _LAST_HORIZON
+    if size < 1 and horizon > 2 * _FIRST_HORIZON and not switch_ahead:
         rewind(batch, index)
         _finish(batch, index, record)
     elif horizon > _LAST_HORIZON:
@@ -114,27 +117,79 @@ def end_horizon(batch: Batch, index: int, record: Any) -> None:
 @in_place
 def end_cycle(batch: Batch, index: int, record: Any) -> None:
     """Repeat the dosing interval until what is left to accumulate is below the tolerance."""
-    lane, memory, history = batch.lanes[index], batch.memory, batch.history[index]
+    lane = batch.lanes[index]
     reach = rewind(batch, index)
     lane.reach = max(lane.reach, reach)
+    if lane.probed < 0:
+        _judge_cycle(batch, index, record)
+    else:
+        _probe(batch, index)
+    # The same first step makes every cycle the same map, which can then have a fixed point.
+    batch.memory[slot.OPENING_STEP, index] = 1e-3 * record.interval
+    queue_dose(batch, index, record)
+
+
+@in_place
+def _judge_cycle(batch: Batch, index: int, record: Any) -> None:
+    lane = batch.lanes[index]
     lane.cycles += 1
     size, ratio = _measure(batch, index, True)
     repeating = (lane.cycles - 2) * record.interval > lane.reach
     if lane.slowest < ratio < 1:
         lane.slowest = ratio
-    # Late on, what still changes is the integrator's own error.
-    enough = max(1 - lane.slowest, 1e-2 if lane.cycles > _MOST_CYCLES // 2 else 1e-5)
+    # A slower mode may hide under the slowest seen. Late on, the integrator's own error is left.
+    enough = max(0.01 * (1 - lane.slowest), 1e-2 if lane.leaps == _MOST_LEAPS else 1e-5)
     if repeating and (size < 1e-6 or (ratio < 1 - 1e-9 and size < enough)):
         _finish(batch, index, record)
     elif lane.cycles > _MOST_CYCLES:
         lane.outcome = NO_STEADY_STATE
-    elif repeating and lane.cycles % 4 == 0 and 0 < ratio < 1:
-        # Aitken's extrapolation: a half-life of a thousand intervals needs no thousand cycles.
-        ahead = min(ratio / (1 - ratio), 1e4)
-        for i in range(len(batch.accumulates)):
-            memory[slot.STATES + i, index] += ahead * history[_PREVIOUS_CHANGE, i]
-            history[_PREVIOUS, i] = memory[slot.STATES + i, index]
-            history[_PREVIOUS_CHANGE, i] = 0.0
-    # The same first step makes every cycle the same map, which can then have a fixed point.
-    memory[slot.OPENING_STEP, index] = 1e-3 * record.interval
-    queue_dose(batch, index, record)
+    elif repeating and ratio > 0.3 and lane.cycles >= lane.next_leap and lane.leaps < _MOST_LEAPS:
+        _probe(batch, index)
+
+
+@in_place
+def _probe(batch: Batch, index: int) -> None:
+    """Run the last cycle again with each state nudged in turn, for the cycle's Jacobian J."""
+    lane, memory, history = batch.lanes[index], batch.memory, batch.history[index]
+    size, column = len(batch.accumulates), lane.probed
+    for i in range(size if column >= 0 else 0):
+        response = memory[slot.STATES + i, index] - history[_PREVIOUS, i]
+        slope = 0.0 if batch.accumulates[i] else response / history[_LEAP, column]
+        history[_MATRIX + i, column] = (i == column) * (1 + 1 / _FARTHEST_LEAP) - slope
+    lane.probed += 1
+    if lane.probed == size:
+        _leap(batch, index)
+        return
+    for i in range(size):
+        start = history[_PREVIOUS, i] - history[_PREVIOUS_CHANGE, i]
+        history[_LEAP, i] = 1e-3 * abs(start) + 1e-6 * memory[slot.PEAK, index]
+        memory[slot.STATES + i, index] = start + (i == lane.probed) * history[_LEAP, i]
+
+
+@in_place
+def _leap(batch: Batch, index: int) -> None:
+    """Newton's step, (I - J) leap = change: a half-life of 1,000 intervals needs few cycles."""
+    lane, history, size = batch.lanes[index], batch.history[index], len(batch.accumulates)
+    leap, change = history[_LEAP], history[_PREVIOUS_CHANGE]
+    for i in range(size):
+        leap[i] = change[i]
+    # Without pivoting: a pivot that is not positive means growth, where a leap would mislead.
+    stable = True
+    for pivot in range(size):
+        top = history[_MATRIX + pivot]
+        stable &= top[pivot] > 0
+        for i in range(size if stable else 0):
+            row = history[_MATRIX + i]
+            factor = (i != pivot) * row[pivot] / top[pivot]
+            for column in range(pivot, size):
+                row[column] -= factor * top[column]
+            leap[i] -= factor * leap[pivot]
+    for i in range(size):
+        if stable:
+            state = history[_PREVIOUS, i] - change[i] + leap[i] / history[_MATRIX + i, i]
+            # An amount stays positive, however curved the model.
+            positive = history[_PREVIOUS, i] > 0 > state and i < batch.layout.states
+            history[_PREVIOUS, i] = 0.1 * history[_PREVIOUS, i] if positive else state
+        batch.memory[slot.STATES + i, index], change[i] = history[_PREVIOUS, i], 0.0
+    lane.probed, lane.leaps = -1, lane.leaps + 1
+    lane.next_leap = lane.cycles + 3 + lane.leaps**2 // 4

@@ -6,6 +6,7 @@ some iteration. The files are written directly because the zarr library gives no
 takes longer over a commit than a small fit takes altogether.
 """
 
+import errno
 import json
 import math
 import zipfile
@@ -103,6 +104,9 @@ class StoreWriter:
                 trajectory.dims[name] = tuple(dims)
                 trajectory.rows[name] = self._read_rows(name, metadata[f"{name}/.zarray"])
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
+            if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.EINVAL):
+                # The file system's trouble may pass; the store must not be replaced for it.
+                raise RunError(f"{self.path}: cannot be read now ({error}). Try again.") from None
             raise DifferentRunError(self.path, f"its checkpoint cannot be read ({error})") from None
         if self._rows_written > self._iterations + 1:
             raise DifferentRunError(

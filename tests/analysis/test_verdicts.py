@@ -256,3 +256,93 @@ def test_a_population_has_verdicts(problem_of):
     result = cgn.analyse(problem, cgn.fit(problem, points=4))
     assert result.verdict.values.tolist() == ["unidentifiable"] * 2 + ["identifiable"] * 2
     assert result.combination.values.tolist() == ["a / b"]
+
+
+def linear(low, high):
+    return {"range": [low, high], "scale": "linear"}
+
+
+def function_problem(model, truth, sd, parameters):
+    errors = sd * np.random.default_rng(0).standard_normal(len(TIMES))
+    return cgn.Problem.from_function(model, model(truth) + errors, parameters)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "parameters", "twofold"),
+    [
+        (
+            lambda x: np.exp(-((TIMES - x[0]) ** 2)) + np.exp(-((TIMES - x[1]) ** 2)),
+            [3, 9],
+            {"m": (2, 4), "n": (8, 10)},
+            "mn",
+        ),
+        (
+            lambda x: x[0] + (x[1] - x[0]) / (1 + (x[3] / TIMES) ** x[2]),
+            [1, 3, 2, 3],
+            {"l": linear(0, 2), "u": linear(2, 4), "h": linear(0.5, 4), "K": (0.1, 10)},
+            "luh",
+        ),
+        (lambda x: x[0] ** 2 * TIMES, [1], {"a": linear(0.5, 2)}, "a"),
+    ],
+    ids=["exchanged", "turned over", "negated"],
+)
+def test_a_mirror_mode_outside_the_range_is_found(model, truth, parameters, twofold):
+    result = analysed(function_problem(model, truth, 0.02, parameters))
+    assert verdicts(result) == {
+        name: "multimodal" if name in twofold else "identifiable" for name in parameters
+    }
+
+
+@pytest.mark.parametrize("phases", [(-3, 3), (0, 2)])
+def test_a_phase_has_no_limits(phases):
+    problem = function_problem(lambda x: np.sin(TIMES + x[0]), [1], 0.05, {"p": phases})
+    assert verdicts(analysed(problem)) == {"p": "unidentifiable"}
+
+
+@pytest.mark.parametrize("sd", [0.3, 0.6, 1.0])
+def test_a_narrow_bound_on_f_does_not_make_the_volume_identifiable(problem_of, sd):
+    parameters = {"F": {"range": [0.8, 1], "bounds": [0.8, 1]}, "V": [1, 100], "k": [0.1, 1]}
+    data = noisy(9 * np.exp(-0.3 * TIMES), sd)
+    result = analysed(problem_of("y = 100 * F / V * exp(-k * t)", data, parameters=parameters))
+    assert verdicts(result) == {"F": "unidentifiable", "V": "unidentifiable", "k": "identifiable"}
+    assert "V / F" in result.combination
+
+
+def two_outputs(others):
+    rows = noisy(3 * np.exp(-0.4 * TIMES)).splitlines()[1:]
+    return "\n".join(["TIME,DV,DVID", *(f"{row},y" for row in rows), *(f"1,{z},z" for z in others)])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_sd_that_falls_to_zero_is_refused(problem_of, seed):
+    problem = problem_of(
+        "y = a * exp(-k * t); z = b * c * t",
+        two_outputs([2]),
+        parameters={name: [0.1, 10] for name in ("a", "k", "b", "c", "s", "s2")},
+        observe={"y": {"sd": "s"}, "z": {"sd": "s2"}},
+    )
+    with pytest.raises(cgn.InputError, match="z can be fitted exactly"):
+        analysed(problem, seed)
+
+
+def test_outputs_of_unequal_noise_are_pointed_out(problem_of):
+    problem = problem_of(
+        "y = a * exp(-k * t); z = b",
+        two_outputs([900, 1100, 1020, 950]),
+        parameters={"a": [0.1, 10], "k": [0.1, 10], "b": [100, 2000]},
+        observe={"y": {}, "z": {}},
+    )
+    assert any("residuals of z are far larger" in line for line in analysed(problem).warnings)
+
+
+def test_a_run_of_a_function_that_has_since_changed_is_refused():
+    speed = {"now": 1}
+
+    def model(x):
+        return x[0] * np.exp(-x[1] * TIMES * speed["now"])
+
+    problem = function_problem(model, [3, 0.4], 0.05, {"a": (0.1, 10), "k": (0.1, 10)})
+    run = cgn.fit(problem, points=20)
+    speed["now"] = 2
+    with pytest.raises(cgn.InputError, match="Fit again"):
+        cgn.analyse(problem, run)

@@ -270,3 +270,35 @@ def test_what_is_not_supported_is_refused_by_name(petab, change, message):
 def test_format_2_is_refused(petab):
     with pytest.raises(cgn.InputError, match=r"format 2\.0\.0 is not supported"):
         petab.load("2.0.0")
+
+
+def test_a_constant_species_keeps_its_pre_equilibration_value(petab):
+    petab.set(petab.model.getSpecies("A"), Constant=True, BoundaryCondition=True)
+    petab.tables["conditions"] = [{"conditionId": "before", "A": 7}, {"conditionId": "c"}]
+    for row in petab.tables["measurements"]:
+        row["preequilibrationConditionId"] = "before"
+    assert petab.predicts([7, 7, 7])
+
+
+def test_a_steady_state_waits_for_a_late_switch(petab):
+    petab.set(petab.law, Math="k * (A - piecewise(0, time < 2e5, 3)) * cell")
+    petab.tables["measurements"][2]["time"] = np.inf
+    assert petab.predicts([*DECAY[:2], 3])
+
+
+@pytest.mark.parametrize(
+    ("table", "cells", "message"),
+    [
+        ("measurements", {"time": "0,5"}, "0,5"),
+        ("parameters", {"nominalValue": "0,5"}, "0,5"),
+        (
+            "parameters",
+            {"objectivePriorType": "normal", "objectivePriorParameters": "1;0"},
+            "k: objectivePriorParameters",
+        ),
+    ],
+)
+def test_a_cell_that_is_no_fit_number_is_named(petab, table, cells, message):
+    petab.tables[table][0] |= cells
+    with pytest.raises(cgn.InputError, match=message):
+        petab.load()

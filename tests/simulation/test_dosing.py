@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 K = 0.3
 TIMES = np.array([0.25, 1, 2.5, 4, 7, 11.5, 13, 20])
@@ -124,3 +125,64 @@ def test_a_negative_lag_or_duration_is_a_failure(problem_of):
         "d/dt(y) = -y\nalag(y) = k - 1\ndur(y) = 3 - k", "TIME,AMT,DV\n0,1,.\n5,.,1"
     )
     assert np.isnan(problem.predict([[0.5], [2], [4]])[:, 0]).tolist() == [True, False, True]
+
+
+def test_the_steady_state_of_two_compartments_whatever_their_rates(problem_of):
+    problem = problem_of(
+        "d/dt(a) = -ka * a\nd/dt(y) = ka * a - k * y - net\nd/dt(p) = net\nnet = k12 * y - k21 * p",
+        "TIME,AMT,DV,II,SS\n0,100,.,12,1\n1,.,5,.,.",
+        parameters={name: [0.1, 10] for name in ("ka", "k", "k12", "k21")},
+    )
+    points = 10 ** np.random.default_rng(0).uniform([-1, -3.5, -3.5, -3.5], [1, 0, 0, 0], (400, 4))
+    expected = []
+    for ka, k, k12, k21 in points:
+        rates = np.array([[-ka, 0, 0], [ka, -k - k12, k21], [0, k12, -k21]])
+        dosed = np.linalg.solve(np.eye(3) - expm(12 * rates), [100, 0, 0])
+        expected.append((expm(rates) @ dosed)[1])
+    assert problem.predict(points)[:, 0] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "end", "expected"),
+    [
+        ("x > 50 & x < 52", 24, np.log(52 / 50) / K),
+        ("x < 1 & x > 0.99", 500, -np.log(0.99) / K),
+        ("sin(2 * pi * t / 24) > 0.99", 1000, 42 * 24 * np.arccos(0.99) / np.pi),
+        ("sin(2 * pi * t / 24) > 0.9", 1000, 42 * 24 * np.arccos(0.9) / np.pi),
+        ("ifelse(x < 50, 3, 1) > 2", 24, 24 - np.log(2) / K),
+    ],
+)
+def test_the_time_spent_in_a_narrow_window_is_not_stepped_over(problem_of, rate, end, expected):
+    problem = problem_of(
+        f"d/dt(x) = -k * x\nd/dt(y) = ifelse({rate}, 1, 0)", f"TIME,AMT,DV\n0,100,.\n{end},.,1"
+    )
+    assert problem.predict([[K]])[0, 0] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_molar_dose_beside_a_response_of_one(problem_of):
+    problem = problem_of("d/dt(y) = -k * y\nd/dt(u) = 0\nu(0) = 1", "TIME,AMT,DV\n0,1e-9,.\n24,.,1")
+    assert problem.predict([[K]])[0, 0] == pytest.approx(1e-9 * np.exp(-24 * K), rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ("d/dt(y) = -k * Time * y", 100 * np.exp(-2 * K)),
+        ("loss ~ k * y\nd/dt(y) = -loss", 100 * np.exp(-2 * K)),
+        ("d/dt(y) = -k * y\nf(y) = 1\nif (k > 0) f(y) = 0.5", 50 * np.exp(-2 * K)),
+    ],
+)
+def test_other_ways_to_write_a_model(problem_of, equations, expected):
+    problem = problem_of(equations, "TIME,AMT,DV\n0,100,.\n2,.,1")
+    assert problem.predict([[K]])[0, 0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_saturable_elimination_has_a_steady_state_only_below_its_capacity(problem_of):
+    problem = problem_of(
+        "d/dt(y) = -k * y / (50 + y)", "TIME,AMT,DV,II,SS\n0,100,.,10,1\n10,.,5,.,."
+    )
+    capacity = np.array([10.02, 11, 20])
+    # Over one interval, 50 ln(1 + 100 / trough) + 100 = 10 capacity.
+    troughs = 100 / np.expm1((10 * capacity - 100) / 50)
+    assert problem.predict(capacity[:, None])[:, 0] == pytest.approx(troughs, rel=1e-4)
+    assert np.isnan(problem.predict([[1], [5], [9.9]])).all()

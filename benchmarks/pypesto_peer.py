@@ -1,0 +1,42 @@
+"""Boehm's problem from the files to all profiles, beside pyPESTO."""
+
+import json
+import os
+import tempfile
+
+import cgn_core as cgn
+from benchmarks.common import ROOT, in_process, petab_file, table, timed
+
+_BEST = 138.23  # the published negative log-likelihood, rounded up
+
+
+def measure() -> str:
+    python, path = os.environ.get("PESTO_PYTHON"), petab_file("Boehm")
+    if not python or not path:
+        return ""
+    with tempfile.TemporaryDirectory() as directory:
+        script = ROOT / "benchmarks/pypesto_run.py"
+        output = in_process(python, script, path, _BEST, cwd=directory)[2]
+    theirs = json.loads(next(line for line in output.splitlines() if line.startswith('{"build')))
+
+    build, problem = timed(lambda: cgn.load_problem(path))
+    build += timed(lambda: problem.predict(problem.nominal))[0]
+    fit, run = timed(lambda: cgn.fit(problem))
+    reached = run.objective.values / 2 <= _BEST
+    first = float(run.seconds[reached.any(axis=1).argmax()]) if reached.any() else "never"
+    ours = {
+        "build": build,
+        "first": first,
+        "fit": fit,
+        "reached": f"{reached[-1].sum()} of {run.points}",
+        "profiles": timed(lambda: cgn.analyse(problem, run))[0],
+    }
+    labels = {
+        "build": "seconds to read and compile the model",
+        "first": "seconds until the best fit is first reached",
+        "fit": "seconds for all starts",
+        "reached": "starts that reach it",
+        "profiles": "seconds for all profiles",
+    }
+    rows = [[label, ours[key], theirs[key]] for key, label in labels.items()]
+    return table(["", "cgn-core", "pyPESTO"], rows)

@@ -1,0 +1,38 @@
+"""Starts for modes that lie outside the range, so that a verdict does not depend on it."""
+
+from itertools import combinations
+
+import numpy as np
+
+from cgn_core.analysis.refining import Refiner
+from cgn_core.arrays import Floats
+from cgn_core.problems.parameters import Parameters
+
+_MOST_MIRRORS = 1000
+
+
+def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
+    """The most promising of: signs changed, and two parameters exchanged."""
+    parameters = refiner.problem.parameters
+    x, size = parameters.to_natural(best), len(parameters)
+    linear = np.flatnonzero(np.array(parameters.scales) == "linear")
+    images = [np.where(np.arange(size) == i, -x, x) for i in linear]
+    for pair in map(list, combinations(range(size), 2)):
+        images.append(x.copy())
+        images[-1][pair] = x[pair[::-1]]
+        if np.isin(pair, linear).all():
+            images.append(x.copy())
+            images[-1][pair] *= -1
+    z = parameters.to_scaled(np.array(images[:_MOST_MIRRORS]).reshape(-1, size))
+    z = parameters.clip(z[np.isfinite(z).all(axis=1)])
+    if not len(z):
+        return z
+    objective = refiner.evaluate(z).objective
+    return z[np.argsort(objective, kind="stable")[: min(count, np.isfinite(objective).sum())]]
+
+
+def wide_draws(parameters: Parameters, count: int) -> Floats:
+    """From the range widened tenfold: by a decade each way, or to ten widths if it is linear."""
+    reach = np.where(np.array(parameters.scales) == "linear", 4.5 * parameters.width, 1.0)
+    low, high = parameters.clip(parameters.scaled_range + np.array([-reach, reach]))
+    return np.random.default_rng(0).uniform(low, high, (count, len(parameters)))
