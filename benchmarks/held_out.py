@@ -87,5 +87,6 @@ def measure() -> str:
     spread = _spread("cgn-memory") / _spread("cgn")
     return (
         table(["problem", "tuned on", "`cgn`", "`cgn-memory`"], rows)
-        + f"\n\nAlong the flat direction of `ratio`, `cgn-memory` keeps {spread:.2f} times the spread of `cgn`."
+        + "\n\nAlong the flat direction of `ratio`, "
+        + f"`cgn-memory` keeps {spread:.2f} times the spread of `cgn`."
     )

@@ -12,6 +12,7 @@ BELOW_LIMIT = frozenset(("blq", "bql", "bloq", "blloq", "<lloq", "<loq", "<blq",
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'\u2019](?=[0-9]{3}(?![0-9]))")
+_FULL_WIDTH = {ord(mark) + 0xFEE0: mark for mark in "0123456789+-.,"}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -34,7 +35,12 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     if decimal != "." or not _PLAIN.fullmatch(cell):
         if is_missing(cell):
             return math.nan
-        cell = _SPACED.sub("", cell).replace("\u2212", "-").lower().replace("d", "e")
+        cell = (
+            _SPACED.sub("", cell.translate(_FULL_WIDTH))
+            .replace("\u2212", "-")
+            .lower()
+            .replace("d", "e")
+        )
         whole, point, fraction = cell.partition(decimal)
         if _GROUPED[_OTHER[decimal]].fullmatch(whole):
             whole = whole.replace(_OTHER[decimal], "")

@@ -104,7 +104,10 @@ class Table:
     def numbers(self, name: str, missing: float = np.nan, rows: Mask | None = None) -> Floats:
         """A column as numbers. Cells outside `rows` may hold anything."""
         values = self.column(name).map(self._number_or_inf, float)
-        self.refuse(np.isinf(values) & (True if rows is None else rows), name, "not a number.")
+        wrong = np.isinf(values) & (True if rows is None else rows)
+        mixed = wrong.any() and cells.is_number(self.column(name)[int(wrong.argmax())])
+        hint = f" The file's decimal mark is {self.decimal!r}; use one throughout." * bool(mixed)
+        self.refuse(wrong, name, f"not a number.{hint}")
         return np.where(np.isfinite(values), values, missing)
 
     def _number_or_inf(self, cell: str) -> float:

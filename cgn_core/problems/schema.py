@@ -90,7 +90,7 @@ class ScenarioSpec(Schema):
 
 
 class ProblemSpec(Schema):
-    description: str = ""
+    description: Annotated[str, BeforeValidator(lambda text: "" if text is None else text)] = ""
     parameters: ParameterSpecs
     constants: Annotated[dict[str, FiniteFloat], Section] = Field(default_factory=dict)
     equations: str | None = None
