@@ -80,9 +80,11 @@ class ParticleSwarm(Solver[SwarmState, SwarmOptions]):
     def _verdict(self, state: SwarmState) -> str:
         if not self.finished(state):
             return "not converged"
-        return (
-            "not identifiable" if self._measures(state)["d"] > self.options.beta else "identifiable"
-        )
+        if self._measures(state)["d"] > self.options.beta:
+            return "not identifiable"
+        # A swarm also gathers where a bound stops it, which says nothing about the data.
+        best = state.z[[state.current.objective.argmin()]]
+        return "at a bound" if self.parameters.at_bound(best).any() else "identifiable"
 
     def attributes(self, state: SwarmState) -> dict[str, str]:
         return {"swarm_verdict": self._verdict(state)}

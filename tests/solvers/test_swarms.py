@@ -56,3 +56,9 @@ def test_swarms_fit_an_estimated_variance_and_a_population(problem_of, solver):
     )
     run = cgn.fit(problem, solver, points=12, iterations=3 if solver == "lpso" else 400, alpha=0)
     assert best_of(run) == pytest.approx([5, 1, 24.5 / 3 - 0.5], rel=1e-2)
+
+
+def test_a_swarm_held_by_a_bound_is_not_called_identifiable():
+    bounded = {"a": {"range": (1, 2), "bounds": (1, 2)}}
+    problem = cgn.Problem.from_function(lambda x: x, [0.5], bounded)
+    assert cgn.fit(problem, "lpso", points=8).swarm_verdict == "at a bound"
