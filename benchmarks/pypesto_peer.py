@@ -16,7 +16,8 @@ def measure() -> str:
         return ""
     with tempfile.TemporaryDirectory() as directory:
         script = ROOT / "benchmarks/pypesto_run.py"
-        output = in_process(python, script, path, _BEST, cwd=directory)[2]
+        tools = f"PATH={os.path.dirname(python)}:{os.environ['PATH']}"  # AMICI calls SWIG and CMake
+        output = in_process("env", tools, python, script, path, _BEST, cwd=directory)[2]
     theirs = json.loads(next(line for line in output.splitlines() if line.startswith('{"build')))
 
     build, problem = timed(lambda: cgn.load_problem(path))

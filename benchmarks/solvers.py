@@ -11,7 +11,7 @@ import cgn_core as cgn
 from benchmarks.common import SOLVED, example, solutions, table, timed
 from cgn_core.arrays import Floats
 
-_DFOLS_STARTS = 50  # it takes seconds a start
+_DFOLS_STARTS = 25  # it takes seconds a start
 
 
 class Residuals:

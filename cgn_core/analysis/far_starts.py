@@ -9,6 +9,7 @@ from cgn_core.arrays import Floats
 from cgn_core.problems.parameters import Parameters
 
 _MOST_MIRRORS = 1000
+_GROUPS, _GROUP_SIZE = 3, 12
 
 
 def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
@@ -31,8 +32,22 @@ def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
     return z[np.argsort(objective, kind="stable")[: min(count, np.isfinite(objective).sum())]]
 
 
-def wide_draws(parameters: Parameters, count: int) -> Floats:
+def wide_draws(parameters: Parameters, rng: np.random.Generator, count: int) -> Floats:
     """From the range widened tenfold: by a decade each way, or to ten widths if it is linear."""
     reach = np.where(np.array(parameters.scales) == "linear", 4.5 * parameters.width, 1.0)
     low, high = parameters.clip(parameters.scaled_range + np.array([-reach, reach]))
-    return np.random.default_rng(0).uniform(low, high, (count, len(parameters)))
+    return rng.uniform(low, high, (count, len(parameters)))
+
+
+def revived(
+    parameters: Parameters, rng: np.random.Generator, accepted: Floats, z: Floats
+) -> list[list[Floats]]:
+    """Groups of copies of `z` whose loosely determined parameters are drawn again.
+
+    Such a parameter may have drifted to where it has no effect, and no slope leads back from there.
+    """
+    loose = np.ptp(accepted, axis=0) > parameters.width
+    return [
+        list(np.where(loose, wide_draws(parameters, rng, _GROUP_SIZE), z))
+        for _ in range(_GROUPS * bool(loose.any()))
+    ]

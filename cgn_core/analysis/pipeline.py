@@ -132,7 +132,7 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
     fresh = pool.first.z[: 0 if problem.model.has_own_likelihood else count]
     profiling.polish(np.vstack([good[spread_out(good, max(count, 1), width)], fresh]), 1e-3)
     far = mirror_images(refiner, profiling.best, count // 3)
-    far = np.vstack([far, wide_draws(problem.parameters, len(fresh))])
+    far = np.vstack([far, wide_draws(problem.parameters, np.random.default_rng(0), len(fresh))])
     if len(far):
         profiling.polish(far, 1e-3)
     profiling.polish(profiling.best[None], 1e-7)

@@ -6,6 +6,7 @@ others.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
@@ -143,14 +144,17 @@ class Profile:
                 tasks += self._retry(high, low, None)
         return tasks
 
-    def challenge(self, others: list[Floats], visited: Points) -> list[Task]:
+    def challenge(
+        self, others: list[Floats], visited: Points, revive: Callable[[Floats], list[list[Floats]]]
+    ) -> list[Task]:
         """Once `explore` has nothing left: try each crossing from elsewhere, and scan beyond."""
         tasks = []
-        for _, outer, _ in self._crossings():
+        for inner, outer, _ in self._crossings():
             if not outer.challenged:
                 outer.challenged = True
                 starts = [*others, *self._best_visited(visited, outer.value)]
                 tasks += [Task(self.index, outer.value, [start]) for start in starts]
+                tasks += [Task(self.index, outer.value, group) for group in revive(inner.z)]
         fitting = self._fitting
         for side, end in ((0, fitting[0]), (1, fitting[-1])):
             room = self.window[side] - end.value
@@ -245,7 +249,7 @@ class Profile:
             for upward, outermost in ((False, fitting[0]), (True, fitting[-1])):
                 pair = crossings.get((node.value, upward))
                 sound = pair is not None and math.isfinite(pair[1].objective) and pair[1].challenged
-                if node is outermost and not sound:
+                if node is outermost and (not sound or self._parameters.is_out_of_room(node.z)):
                     ends.append(math.inf if upward else -math.inf)
                 elif pair:
                     ends.append(self._crossing(*pair))

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from cgn_core.analysis.far_starts import revived
 from cgn_core.analysis.pooling import Points, spread_out
 from cgn_core.analysis.profile import Levels, Profile, Task
 from cgn_core.analysis.refining import Aim, Refiner
@@ -96,13 +98,14 @@ class Profiling:
         # Accepted points far out may sit where nothing has an effect, so two come from the range.
         fresh = self.refiner.problem.parameters.draw(self._rng, 2)
         others = [best_z, *accepted.z[spread_out(accepted.z, _CHALLENGERS, width)], *fresh]
+        revive = partial(revived, self.refiner.problem.parameters, self._rng, accepted.z)
         smooth = not self.refiner.is_rough
         for profile in self.profiles:
             profile.aim(best_z, levels)
             own = profile.adopt(accepted, smooth)
             if not smooth:
                 profile.forget_gaps()
-            own = own + profile.explore(smooth) or profile.challenge(others, self.visited)
+            own = own + profile.explore(smooth) or profile.challenge(others, self.visited, revive)
             tasks += own
             dips += [] if own else profile.dips()
         return tasks, dips

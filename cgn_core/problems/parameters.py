@@ -141,6 +141,11 @@ class Parameters:
     def clip(self, z: Floats) -> Floats:
         return z.clip(*self.scaled_bounds)
 
+    def is_out_of_room(self, z: Floats) -> bool:
+        """Whether a log parameter has gone as far beyond its range as any may."""
+        beyond = np.maximum(self.scaled_range[0] - z, z - self.scaled_range[1])
+        return bool((beyond > _DECADES_BEYOND_RANGE - 1)[np.array(self.scales) == "log"].any())
+
     def at_bound(self, z: Floats) -> Mask:
         """Only bounds that the user set count, not the ends of a scale."""
         floor, ceiling = self.to_scaled(self.bounds)

@@ -346,3 +346,17 @@ def test_a_run_of_a_function_that_has_since_changed_is_refused():
     speed["now"] = 2
     with pytest.raises(cgn.InputError, match="Fit again"):
         cgn.analyse(problem, run)
+
+
+@pytest.mark.parametrize("solver", ["lm", "cgn-memory"])
+def test_emax_has_no_upper_limit_when_every_dose_has_the_same_effect(solver):
+    # Emax / 2 is the effect as gamma vanishes, but a huge ED50 allows any larger Emax too.
+    doses = np.repeat([10, 40, 400], 10)
+
+    def model(x):
+        return x[0] / (1 + (x[1] / doses) ** x[2])
+
+    effects = 0.08 + 0.05 * np.tile(stats.norm.ppf(np.linspace(0.05, 0.95, 10)), 3)
+    parameters = {"Emax": (0.02, 1), "ED50": (1, 100), "gamma": (0.1, 4)}
+    problem = cgn.Problem.from_function(model, effects, parameters)
+    assert verdicts(analysed(problem, solver=solver))["Emax"] == "bounded_below"
