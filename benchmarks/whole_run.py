@@ -3,6 +3,8 @@
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -13,16 +15,23 @@ from benchmarks.solvers import pypi_cgnm
 from cgn_core.arrays import Floats
 from cgn_core.execution.fitting import prepare_fit
 from cgn_core.files.documents import Document
+from cgn_core.storage.writer import StoreWriter
 
 
-def _ours(problem: cgn.Problem, stored: bool) -> tuple[float, float]:
-    """Seconds in all, and in the model."""
-    with tempfile.TemporaryDirectory() as directory:
+def _ours(problem: cgn.Problem) -> tuple[float, float, float]:
+    """Seconds in all, in the model, and writing the store."""
+    commit, writing = StoreWriter.commit, []
+
+    def timed_commit(*arguments: Any, **keywords: Any) -> None:
+        writing.append(timed(lambda: commit(*arguments, **keywords))[0])
+
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        patch.object(StoreWriter, "commit", timed_commit),
+    ):
         fit = prepare_fit(problem, "cgn", 0, {"iterations": 25}, Document("benchmark"))
-        seconds, _ = timed(
-            lambda: fit.run(Path(directory, "run.zarr") if stored else None).into_dataset()
-        )
-    return seconds, fit.evaluator.model_seconds
+        seconds, _ = timed(lambda: fit.run(Path(directory, "run.zarr")).into_dataset())
+    return seconds, fit.evaluator.model_seconds, sum(writing)
 
 
 def measure() -> str:
@@ -42,9 +51,7 @@ def measure() -> str:
     theirs, _ = timed(
         lambda: pypi_cgnm(problem, residuals, problem.parameters.to_scaled(run.x[0].values))
     )
-    (seconds, in_model), (unstored, model_unstored) = (
-        min(_ours(problem, stored) for _ in range(5)) for stored in (True, False)
-    )
+    seconds, in_model, writing = min(_ours(problem) for _ in range(5))
     with tempfile.TemporaryDirectory() as directory:
         by_library, _ = timed(lambda: run.to_zarr(directory, mode="w", zarr_format=2), 3)
     command = Path(sys.executable).with_name("cgn")
@@ -58,8 +65,7 @@ def measure() -> str:
         ["share of our fit outside the model", f"{1 - in_model / seconds:.0%}"],
         [
             "writing the store",
-            f"{1e3 * (seconds - in_model - unstored + model_unstored):.0f} ms; xarray's "
-            f"`to_zarr` {1e3 * by_library:.0f} ms",
+            f"{1e3 * writing:.0f} ms; xarray's `to_zarr` {1e3 * by_library:.0f} ms",
         ],
         ["`cgn --help`", f"{starts[0]:.2f} s"],
         ["`cgn fit` on theophylline, start to end", f"{starts[1]:.1f} s"],
