@@ -12,7 +12,7 @@ from cgn_core.simulation.ir import Kernel, Value
 
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
-_VECTORISED: dict[str, Callable[..., Value]] = {
+_FUSED: dict[str, Callable[..., Value]] = {
     "exp": vector_math.exp,
     "log": vector_math.log,
     "pow": vector_math.power,
@@ -104,8 +104,8 @@ class Emitter:
             return kernel.select(kernel.compare("!=", parts[0], parts[0]), parts[0], chosen)
         if name in _INTRINSICS:
             return kernel.intrinsic(_INTRINSICS[name], parts[0])
-        if name in _VECTORISED and kernel.width > 1:
-            return _VECTORISED[name](*parts)
+        if name in _FUSED and kernel.width > 1:
+            return _FUSED[name](*parts)
         return kernel.library(name, *parts)
 
 

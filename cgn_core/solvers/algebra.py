@@ -7,11 +7,12 @@ import numpy as np
 from cgn_core.arrays import Floats
 from cgn_core.compiling import cached
 
-# Sums may be reordered, which vectorises them. The order is fixed for one machine.
-VECTORISED = {"fastmath": {"reassoc", "contract", "nsz"}}
+FUSED = {"fastmath": {"contract"}}
 
 
-@cached(**VECTORISED)
+# Only this sum may be reordered. A loop that also stores has a scalar twin, which runs when its
+# arrays happen to lie close in memory, so its rounding would differ from run to run.
+@cached(fastmath={"reassoc", "contract", "nsz"})
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -19,7 +20,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@cached(**VECTORISED)
+@cached(**FUSED)
 def orthogonalise(basis: Floats, ridge: float, triangle: Floats) -> None:
     """QR of a design with ridge * I below it, by Gram-Schmidt done twice.
 
@@ -49,7 +50,7 @@ def orthogonalise(basis: Floats, ridge: float, triangle: Floats) -> None:
             column[i] *= inverse
 
 
-@cached(**VECTORISED)
+@cached(**FUSED)
 def back_substitute(triangle: Floats, rows: Floats) -> None:
     """Overwrite `rows`, (unknowns, right sides), with the solutions."""
     for k in range(len(triangle) - 1, -1, -1):
@@ -62,7 +63,7 @@ def back_substitute(triangle: Floats, rows: Floats) -> None:
             row[i] /= triangle[k, k]
 
 
-@cached(**VECTORISED)
+@cached(**FUSED)
 def damped_step(
     slopes: Floats, weights: Floats, residuals: Floats, damping: float, room: Floats
 ) -> Floats:

@@ -17,7 +17,7 @@ from cgn_core.files.documents import Schema
 from cgn_core.problems.predictors import Labelled
 from cgn_core.problems.problem import Evaluation
 from cgn_core.solvers import algebra
-from cgn_core.solvers.algebra import VECTORISED, back_substitute, damped_step, dot, orthogonalise
+from cgn_core.solvers.algebra import FUSED, back_substitute, damped_step, dot, orthogonalise
 from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver, per_point
 
 
@@ -81,7 +81,7 @@ class ClusterGaussNewton(Solver[CgnState, CgnOptions]):
         return np.flatnonzero(free & np.isfinite(state.current.objective))
 
 
-@cached(Path(algebra.__file__), **VECTORISED)
+@cached(Path(algebra.__file__), **FUSED)
 def _steps(
     moving: Ints,
     z: Floats,

@@ -10,7 +10,7 @@ import numpy as np
 from cgn_core.arrays import Floats, Ints
 from cgn_core.compiling import cached
 from cgn_core.solvers import algebra
-from cgn_core.solvers.algebra import VECTORISED, back_substitute, damped_step, dot, orthogonalise
+from cgn_core.solvers.algebra import FUSED, back_substitute, damped_step, dot, orthogonalise
 
 CELL_POINTS = 400
 _ALGEBRA = Path(algebra.__file__)
@@ -48,7 +48,7 @@ class Answers(NamedTuple):
     coverage: Floats  # their extent along it, against their largest
 
 
-@cached(**VECTORISED)
+@cached(**FUSED)
 def _nearest(distances: Floats, first: int, stride: int, chosen: Ints) -> int:
     """Fill `chosen` with the positions of the smallest positive distances; gives how many."""
     count, size, farthest = 0, len(chosen), 1e300
@@ -64,7 +64,7 @@ def _nearest(distances: Floats, first: int, stride: int, chosen: Ints) -> int:
     return count
 
 
-@cached(_ALGEBRA, **VECTORISED)
+@cached(_ALGEBRA, **FUSED)
 def _least_covered(triangle: Floats, direction: Floats) -> float:
     """Inverse iteration on R'R. Gives roughly the smallest singular value over the largest."""
     size, largest, length = len(triangle), 0.0, 1.0
@@ -80,7 +80,7 @@ def _least_covered(triangle: Floats, direction: Floats) -> float:
     return 1 / (math.sqrt(length) * largest)
 
 
-@cached(_ALGEBRA, **VECTORISED)
+@cached(_ALGEBRA, **FUSED)
 def propose(
     asked: Questions, positions: Floats, features: Floats, bounds: Floats, neighbours: int
 ) -> Answers:
@@ -96,6 +96,7 @@ def propose(
     distances, chosen = np.empty(memories), np.empty(neighbours, np.int64)
     changes, steepness = np.empty((neighbours, width)), np.empty(neighbours)
     triangle, slopes = np.empty((size, size)), np.empty((size, width))
+    weighted = np.empty(width)
     for i in range(count):
         distances[:] = 0.0
         for k in range(size):
@@ -107,11 +108,11 @@ def propose(
             continue
         own, weights = asked.features[i], asked.weights[i]
         for n in range(found):
-            change, theirs, total = changes[n], features[chosen[n]], 0.0
+            change, theirs = changes[n], features[chosen[n]]
             for m in range(width):
                 change[m] = theirs[m] - own[m]
-                total += (change[m] * weights[m]) ** 2
-            steepness[n] = total / distances[chosen[n]]
+                weighted[m] = change[m] * weights[m]
+            steepness[n] = dot(weighted, weighted) / distances[chosen[n]]
         typical = np.median(steepness[:found]) or steepness[:found].mean() + 1e-300
         basis, blur = np.empty((size, found + size)), asked.blur[i] ** 2
         for n in range(found):
