@@ -97,8 +97,7 @@ def run_analysis(
         pool = Pool.of(runs)
         profiling = _find_optima(evaluator, pool, options)
         profiling.run(range(len(problem.parameters)))
-        refuse_exact_fit(problem, profiling.threshold, profiling.levels.best)
-        refuse_vanishing_sd(problem, problem.parameters.to_natural(profiling.best))
+        _refuse_noiseless(profiling)
         return _assemble(
             profiling, pool, compare(runs, labels, profiling.levels.threshold), options
         )
@@ -136,11 +135,16 @@ def _find_optima(evaluator: Evaluator, pool: Pool, options: AnalysisOptions) -> 
     if len(far):
         profiling.polish(far, 1e-3)
     profiling.polish(profiling.best[None], 1e-7)
-    refuse_vanishing_sd(problem, problem.parameters.to_natural(profiling.best))
-    refuse_exact_fit(problem, threshold, profiling.levels.best)
+    _refuse_noiseless(profiling)
     if refiner.is_rough:
         profiling.allow_for_roughness()
     return profiling
+
+
+def _refuse_noiseless(profiling: Profiling) -> None:
+    problem = profiling.refiner.problem
+    refuse_vanishing_sd(problem, problem.parameters.to_natural(profiling.best))
+    refuse_exact_fit(problem, profiling.threshold, profiling.levels.best)
 
 
 def _refuse_another_function(refiner: Refiner, z: Floats, stored: Floats) -> None:

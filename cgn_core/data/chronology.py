@@ -16,6 +16,14 @@ def chronology(time: Floats, subject: Ints, resets: Mask) -> tuple[Ints, Ints]:
     return np.lexsort((time, block)), block
 
 
+def goes_back(time: Floats, group: Ints) -> Mask:
+    """Rows that are earlier than their group's row above."""
+    order = np.argsort(group, kind="stable")
+    backwards = np.zeros(len(time), bool)
+    backwards[order[1:]] = (np.diff(time[order]) < 0) & (np.diff(group[order]) == 0)
+    return backwards
+
+
 def build_schedule(
     records: Array,
     additional: Ints,

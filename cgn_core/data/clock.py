@@ -8,6 +8,7 @@ import numpy as np
 
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.data import cells
+from cgn_core.data.chronology import goes_back
 from cgn_core.data.table import Table
 
 _CLOCK = re.compile(
@@ -39,11 +40,8 @@ def read_times(table: Table, subject: Ints, resets: Mask) -> Floats:
     if dated or date:
         seconds += 86400 * _days(table, "TIME" if dated else date)
     else:
-        order = np.argsort(subject, kind="stable")
-        backwards = np.zeros(len(table), bool)
-        backwards[order[1:]] = (np.diff(seconds[order]) < 0) & (np.diff(subject[order]) == 0)
         table.refuse(
-            backwards & ~resets,
+            goes_back(seconds, subject) & ~resets,
             "TIME",
             "earlier than the row above, so its day is unknown. Add a DATE column, or count on "
             "past midnight, as in 25:30.",

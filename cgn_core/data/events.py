@@ -11,7 +11,7 @@ import numpy as np
 from cgn_core import limits
 from cgn_core.arrays import Array, Floats, Ints, Mask
 from cgn_core.data import cells
-from cgn_core.data.chronology import build_schedule, chronology
+from cgn_core.data.chronology import build_schedule, chronology, goes_back
 from cgn_core.data.clock import read_intervals, read_times
 from cgn_core.data.measurements import read_measurements
 from cgn_core.data.options import DataOptions
@@ -137,11 +137,8 @@ def _note_near_misses(table: Table, model: Vocabulary) -> None:
 
 def _note_doses_out_of_order(table: Table, time: Floats, block: Ints, dosed: Mask) -> None:
     """Sorting would otherwise merge two periods, or two people, without a word."""
-    order = np.argsort(block, kind="stable")
-    backwards = np.zeros(len(table), bool)
-    backwards[order[1:]] = (np.diff(time[order]) < 0) & (np.diff(block[order]) == 0)
     table.note(
-        backwards & dosed,
+        goes_back(time, block) & dosed,
         "a dose earlier than the subject's row above; the rows are put in order of time. "
         "If a new period starts here, give it EVID 4; if another subject, an ID of its own.",
     )
