@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo setup compiled test test-older lint bench validate
+.PHONY: demo setup compiled test test-slow test-older lint bench validate
 
 demo: compiled
 	$(BIN)/snakemake --profile profiles/local
@@ -23,13 +23,16 @@ compiled: setup
 
 # Three workers on two cores, as the Slurm test mostly waits.
 test: compiled
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3 -m 'not slow'
+
+test-slow: compiled
+	$(BIN)/pytest -n 3 -m slow
 
 # The numerical tests again, rounded as on an older processor. `-p` imports cgn_core before NumPy.
 test-older: export CGN_PROCESSOR = older
 test-older: setup
 	$(BIN)/python -m cgn_core.warm_up
-	$(BIN)/pytest -n 2 -p cgn_core tests/analysis tests/problems tests/simulation tests/solvers
+	$(BIN)/pytest -n 2 -p cgn_core -m 'not slow' tests/analysis tests/problems tests/simulation tests/solvers
 
 lint: setup
 	$(BIN)/ruff check .

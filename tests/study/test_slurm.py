@@ -54,6 +54,7 @@ def queue(slurm, *arguments):
     ]
 
 
+@pytest.mark.slow
 def test_a_study_survives_a_cancelled_worker_and_a_cancelled_run(slurm, tmp_path):
     config = {
         "problems": ["slow"],
