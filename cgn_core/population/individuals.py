@@ -165,14 +165,14 @@ def _solve(matrix: Floats, vector: Floats) -> bool:
 
 
 @cached()
-def factorise(matrices: Floats, gradients: Floats) -> tuple[Floats, Floats]:
-    """For each job the logarithms of the diagonal of H's Cholesky factor, and Newton's step."""
-    work, steps, logs = matrices.copy(), -gradients, np.empty(gradients.shape)
+def log_factors(matrices: Floats) -> Floats:
+    """For each job the logarithms of the diagonal of H's Cholesky factor."""
+    work, logs = matrices.copy(), np.empty(matrices.shape[:2])
     for job in range(len(matrices)):
-        is_definite = _solve(work[job], steps[job])
-        for a in range(gradients.shape[1]):
+        is_definite = _solve(work[job], np.zeros(logs.shape[1]))
+        for a in range(logs.shape[1]):
             logs[job, a] = math.log(work[job, a, a]) if is_definite else math.nan
-    return logs, steps
+    return logs
 
 
 @cached()

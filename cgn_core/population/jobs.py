@@ -13,6 +13,7 @@ from cgn_core.population.options import Likelihood
 from cgn_core.problems.predictors import Compiled
 
 _MOST_STEPS = 100
+_LOGGED = [individuals.ERROR_CODES[name] for name in ("log", "log10")]
 # A search ends at a shorter step, in sds of the effects. Laplace's Hessian needs the finer one,
 # and a tighter tolerance of the ODEs brings a finer one still.
 _FINE_STEP, _FINER_STEP, _FINEST_STEP = 1e-6, 1e-7, 1e-9
@@ -71,17 +72,11 @@ class Jobs:
             self.fixed_sd = at_zero[:, 1].copy()
 
     def modes(self) -> Modes:
-        if self.population.likelihood == "fo":
-            local = self._measure(self.at_first, self.all, self.zero)
-            log_factor, u = individuals.factorise(local.information, local.gradient)
-            residuals, log_sds = self.rows[1].T
-            residuals = residuals + self.linear_change(self.at_first, u) / self.fixed_sd
-        else:
-            search = self.search()
-            laplace = self.population.likelihood == "laplace"
-            hessian = self._hessian(search) if laplace else search.at_u.information
-            log_factor, _ = individuals.factorise(hessian, search.at_u.gradient)
-            (residuals, log_sds), u = self.rows[0].T, search.u
+        likelihood = self.population.likelihood
+        search = self.search(linearised=likelihood == "fo")
+        hessian = self._hessian(search) if likelihood == "laplace" else search.at_u.information
+        log_factor = individuals.log_factors(hessian)
+        (residuals, log_sds), u = self.rows[0].T, search.u
         rows, effects = len(self.data.values), len(self.population.names) * self.size
         return Modes(
             *(part.reshape(self.points, rows) for part in (residuals, log_sds)),
@@ -122,7 +117,7 @@ class Jobs:
         inputs[:, self.thetas : self.thetas + self.size] = self.eta(jobs, u)
         return self.simulator.simulate_jobs(inputs, np.arange(len(jobs)), self.subjects[jobs])
 
-    def search(self) -> Search:
+    def search(self, linearised: bool = False) -> Search:
         local, count = self._measure(self.at_first, self.all, self.first_u), len(self.all)
         unknown = Local(np.full(count, np.inf), self.zero.copy(), np.zeros_like(local.information))
         search = Search(
@@ -140,8 +135,22 @@ class Jobs:
             jobs = np.flatnonzero(search.status == individuals.SEARCHING)
             if not len(jobs):
                 break
-            local = self._local(jobs, search.u[jobs] + search.step[jobs])
+            u = search.u[jobs] + search.step[jobs]
+            results = self._linearised(jobs, u) if linearised else self.run(jobs, u)[0]
+            local = self._measure(results, jobs, u)
         return search
+
+    def _linearised(self, jobs: Ints, u: Floats) -> Floats:
+        """Like `run`, for the model that is linear in eta on the error's scale."""
+        counts = np.diff(self.first_row)
+        rows = np.isin(self.all, jobs).repeat(counts)
+        results = self.at_first[rows]
+        change = (results[:, 2::2] * self.eta(jobs, u).repeat(counts[jobs], axis=0)).sum(axis=1)
+        logged = np.isin(np.tile(self.data.error, self.points)[rows], _LOGGED)
+        results[~logged, 0] += change[~logged]
+        logged &= results[:, 0] > 0
+        results[logged, ::2] *= np.exp(change[logged] / results[logged, 0])[:, None]
+        return results
 
     def _measure(self, results: Floats, jobs: Ints, u: Floats) -> Local:
         return individuals.measure(

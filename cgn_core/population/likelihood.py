@@ -3,7 +3,7 @@
 With l(u) a subject's function (see `individuals`) and H half its Hessian, the subject adds
 l + ln det H at the minimum of l. The methods differ in what they take for l and H:
 
-    fo       l linearised at eta = 0, with the sds there; H expected
+    fo       the model linearised at eta = 0, with the sds there; H expected
     foce     the sds of eta = 0; H expected
     focei    the sds follow eta; H expected
     laplace  the sds follow eta; H observed

@@ -37,13 +37,8 @@ def one_way(problem_of):
     )
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "censored"),
-    [
-        ("fo", False),
-        *((name, both) for name in ("foce", "focei", "laplace") for both in (False, True)),
-    ],
-)
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("likelihood", ["fo", "foce", "focei", "laplace"])
 def test_the_form_has_the_objectives_gradient_and_the_cluster_finds_its_minimum(
     problem_of, likelihood, censored
 ):
@@ -68,6 +63,38 @@ def test_the_form_has_the_objectives_gradient_and_the_cluster_finds_its_minimum(
         lambda z: problem.objective(np.exp(z)).item(), np.log(x[0]), method="Nelder-Mead"
     )
     assert cgn.fit(problem, points=12).best_objective == pytest.approx(best.fun, abs=0.01)
+
+
+@pytest.mark.parametrize("error", ["additive", "log"])
+def test_fo_with_censoring_is_laplaces_approximation_of_the_linearised_model(problem_of, error):
+    times, k, sd, omega, limit = np.arange(1, 5), 0.4, 0.3, 0.1, 1.5
+    values = 10 * np.exp(-0.1 * VALUES[:5] * times)
+    problem = problem_of(
+        "y = 10 * exp(-k * exp(eta) * t)",
+        rows(values),
+        observe={"y": {"sd": sd, "error": error}},
+        random=[{"names": ["eta"], "omega": omega}],
+        likelihood="fo",
+        data_options={"censored": "likelihood", "lloq": limit},
+    )
+    typical, scale = 10 * np.exp(-k * times), np.log if error == "log" else np.asarray
+    slope = -k * times * (1 if error == "log" else typical)
+
+    def subject(y):
+        def loss(eta):
+            f = scale(typical) + slope * eta
+            measured = ((scale(y) - f) / sd) ** 2 + 2 * np.log(sd)
+            below = -2 * stats.norm.logcdf(scale(limit), f, sd)
+            return np.where(y < limit, below, measured).sum() + eta**2 / omega
+
+        mode = optimize.minimize_scalar(loss, tol=1e-12)
+        curvature = (loss(mode.x + 1e-4) - 2 * mode.fun + loss(mode.x - 1e-4)) / 1e-8
+        return mode.fun + np.log(curvature / 2 * omega)
+
+    assert problem.observations.censored.any()
+    assert problem.objective([k, omega]).item() == pytest.approx(
+        sum(map(subject, values)), abs=1e-4
+    )
 
 
 def test_estimates_errors_residuals_and_the_bootstrap_are_those_of_the_one_way_model(one_way):

@@ -33,9 +33,6 @@ def with_random_effects(
             cause = "`same` needs a block before it with as many names."
             raise document.error(("random", index), cause)
     censored = noise.observations.censored != 0
-    if censored.any() and spec.likelihood == "fo":
-        cause = "`fo` cannot take censored observations. Use `foce`, `focei` or `laplace`."
-        raise document.error(("likelihood",), cause)
     if "rtol" not in spec.ode.model_fields_set:
         rtol = _LAPLACE_RTOL if spec.likelihood == "laplace" else _RTOL
         options = model.simulator.options.model_copy(update={"rtol": rtol})
