@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cgn_core.arrays import Array, Floats
+from cgn_core.arrays import Array, Floats, Ints
 from cgn_core.models.outcomes import Simulation
 from cgn_core.simulation.effort import Effort
 
@@ -90,16 +90,32 @@ class Compiled(Predictor):
         return replace(self, simulator=replace(self.simulator, effort=effort))
 
 
+class Calls(NamedTuple):
+    """For a black box that takes one value of a parameter which has one for each arm."""
+
+    arguments: Ints  # (arms, the box's parameters): which of the problem's each is given
+    arm: Ints  # of each observation
+
+    def simulate(self, box: "BlackBox", x: Floats) -> Simulation:
+        """A finite difference in one arm's parameter leaves the other arms' calls the same."""
+        asked = x[:, self.arguments].reshape(-1, self.arguments.shape[1])
+        distinct, which = np.unique(asked, axis=0, return_inverse=True)
+        answers, which = box.simulate(distinct), which.reshape(len(x), len(self.arguments))
+        prediction = answers.prediction[which[:, self.arm], np.arange(len(self.arm))]
+        return Simulation(prediction, answers.cause[which].max(axis=1), messages=answers.messages)
+
+
 @dataclass(frozen=True)
 class Opaque(Predictor):
     """A black box. `sd` has one subject per observation, and the prediction as its first input."""
 
     box: "BlackBox"
     sd: Compiled | Floats | None = None
+    calls: Calls | None = None
     runs_user_code = True
 
     def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
-        simulation = self.box.simulate(x)
+        simulation = self.calls.simulate(self.box, x) if self.calls else self.box.simulate(x)
         points, observations = simulation.prediction.shape
         if isinstance(self.sd, Compiled):
             rows = np.column_stack([simulation.prediction.ravel(), x.repeat(observations, axis=0)])

@@ -117,3 +117,36 @@ def test_the_bootstrap_warns_of_an_arm_that_it_often_leaves_out(problem_of):
     problem = problem_of("y = a", "ID,TIME,DV,ARM\n" + "\n".join(rows), parameters=parameters)
     result = analysed(problem, bootstrap=40, resample="case")
     assert [text for text in result.warnings if "leaves a[0] unchanged" in text]
+
+
+BOX = """
+import numpy as np
+def predict(x):
+    F, k = x.T[:, ..., None]
+    return np.array([10, 10, 10, 10, 20]) * F * np.exp(-k * np.array([1, 3, 1, 3, 2]))
+"""
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("sd", [None, "0.1 * F * y"])
+@pytest.mark.parametrize("column", ["ID", "ARM", "AMT"])
+def test_your_own_code_is_called_for_each_arm(problem_of, tmp_path, column, sd, vectorized):
+    (tmp_path / "box.py").write_text(BOX)
+    sections = {"parameters": per(column), "observe": {"y": {"sd": sd}}}
+    sections["parameters"]["k"] = {"range": [0.1, 2], "per": "ARM"}
+    equations = problem_of(MODEL, DATA, **sections)
+    box = problem_of(None, DATA, python="box.py:predict", vectorized=vectorized, **sections)
+    assert box.parameter_names == equations.parameter_names
+    x = np.random.default_rng(0).uniform(0.2, 0.8, (3, len(box.nominal)))
+    assert box.predict(x) == pytest.approx(equations.predict(x))
+    assert box.objective(x) == pytest.approx(equations.objective(x))
+    assert box.predict(x[:0]).shape == (0, 5)
+
+
+def test_a_program_is_given_its_parameters_under_their_own_names(problem_of, tmp_path):
+    (tmp_path / "box.sh").write_text(
+        "head -1 parameters.csv | grep -qx F,k && F=$(tail -1 parameters.csv | cut -d, -f1) &&"
+        "echo $F $F $F $F $F > predictions.csv"
+    )
+    box = problem_of(None, DATA, command=["sh", "box.sh"], parameters=per("ARM"))
+    assert box.predict([0.2, 0.7, 1])[0] == pytest.approx([0.2, 0.2, 0.7, 0.7, 0.2])

@@ -33,8 +33,6 @@ def written_out(spec: ProblemSpec, table: Table, document: Document, subject: st
             parameters[name] = entry
             continue
         key = ("parameters", name, "per")
-        if not spec.is_symbolic:
-            raise document.error(key, "your own code must take one parameter for each value.")
         if entry.per not in rows or not NAME.fullmatch(entry.per):
             cause = f"the data have no column that equations could call {entry.per!r}."
             raise document.error(key, f"{cause} {suggest(entry.per, rows.names)}")

@@ -36,11 +36,9 @@ from cgn_core.problems.description import probes
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.noise import Noise, unfit_for_error
 from cgn_core.problems.parameters import Parameters, priors_of
-from cgn_core.problems.predictors import Compiled, Opaque, Predictor
+from cgn_core.problems.predictors import Calls, Compiled, Opaque, Predictor
 from cgn_core.problems.problem import Problem
 from cgn_core.problems.symbolic import Symbolic
-
-_NO_SYSTEM = System({}, {})
 
 
 class Assembly:
@@ -68,7 +66,15 @@ class Assembly:
             if entry.censored is not None and entry.limit is not None
         }
         options = self._data_options()
-        self.model = vocabulary(self.equations, named, table, not spec.is_symbolic, censoring)
+        self.as_written = spec
+        self.arguments = [
+            self._expression(name, "parameters", name)
+            for name in spec.parameters
+            if by_arm and not spec.is_symbolic
+        ]
+        self.model = vocabulary(
+            self.equations, named, table, not spec.is_symbolic, censoring, self.arguments
+        )
         chosen = None if subject is None else str(subject)
         self.table = chosen_rows(table, options, self.model, chosen)
 
@@ -257,24 +263,40 @@ class Assembly:
             return self.compiler.compile(
                 self.system, self.outputs, schedule, model.covariates, names, self.effects
             )
-        box = black_box(self.path, self.spec, len(events.observations), self.document)
-        if not noise.has_sd.any():
+        box = black_box(self.path, self.as_written, len(events.observations), self.document)
+        if not noise.has_sd.any() and not self.arguments:
             return Opaque(box)
         seen = schedule.records[schedule.records["kind"] == OBSERVE][
             np.argsort(schedule.observation_order)
         ]
         separate = Schedule.separate(seen["time"], seen["target"], schedule.covariates[seen["row"]])
+        return Opaque(
+            box,
+            self._black_box_sd(separate) if noise.has_sd.any() else None,
+            self._black_box_calls(separate) if self.arguments else None,
+        )
+
+    def _black_box_sd(self, separate: Schedule) -> Compiled:
         sds = [[substitute(sd, {value: Symbol("<prediction>")})] for value, sd in self.outputs]
         if others := self._leaves([sd for (sd,) in sds]) & set(self.observe):
             raise self.document.error(
                 ("observe",), f"another output's sd cannot use {others.pop()}."
             )
-        return Opaque(
-            box,
-            self.compiler.compile(
-                _NO_SYSTEM, sds, separate, model.covariates, ["<prediction>", *names]
-            ),
+        return self._along(separate, sds, ["<prediction>", *self.spec.parameters])
+
+    def _black_box_calls(self, separate: Schedule) -> Calls:
+        """With its position as each parameter's value, an argument says which one it is."""
+        names = list(self.spec.parameters)
+        arguments = self._along(separate, [self.arguments] * len(self.outputs), names)
+        positions, _ = arguments.simulator.simulate(
+            arguments.inputs(np.arange(len(names), dtype=float)[None])
         )
+        arms, arm = np.unique(positions[0].astype(np.int64), axis=0, return_inverse=True)
+        return Calls(arms, arm.ravel())
+
+    def _along(self, rows: Schedule, outputs: list[list[Expr]], leading: list[str]) -> Compiled:
+        system = System({}, self.system.definitions)
+        return self.compiler.compile(system, outputs, rows, self.model.covariates, leading)
 
     def _constraints(self, leading: Sequence[str]) -> Compiled | None:
         conditions = []

@@ -29,12 +29,14 @@ def vocabulary(
     table: Table,
     black_box: bool,
     censoring: Mapping[str, Sequence[Expr]] | None = None,
+    arguments: Sequence[Expr] = (),
 ) -> Vocabulary:
-    """Each output is its value, and then perhaps its sd."""
+    """Each output is its value, and then perhaps its sd. `arguments` are a black box's."""
     _check_columns(equations, table)
     system, states = equations.system, equations.states
     observed = [expression for output in outputs.values() for expression in output]
-    used = names_in([*observed, *system.expressions(), *chain(*(censoring or {}).values())], system)
+    limits = chain(*(censoring or {}).values())
+    used = names_in([*observed, *system.expressions(), *limits, *arguments], system)
     carried = {name: r.value for name, r in equations.requests.items() if isinstance(r, Previous)}
     while more := names_in([carried[name] for name in used & set(carried)], system) - used:
         used |= more
