@@ -167,10 +167,11 @@ def _solve(matrix: Floats, vector: Floats) -> bool:
 @cached()
 def log_factors(matrices: Floats) -> Floats:
     """For each job the logarithms of the diagonal of H's Cholesky factor."""
-    work, logs = matrices.copy(), np.empty(matrices.shape[:2])
-    for job in range(len(matrices)):
-        is_definite = _solve(work[job], np.zeros(logs.shape[1]))
-        for a in range(logs.shape[1]):
+    count, size, _ = matrices.shape
+    work, logs = matrices.copy(), np.empty((count, size))
+    for job in range(count):
+        is_definite = _solve(work[job], np.zeros(size))
+        for a in range(size):
             logs[job, a] = math.log(work[job, a, a]) if is_definite else math.nan
     return logs
 
