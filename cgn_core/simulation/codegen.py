@@ -25,8 +25,9 @@ from cgn_core.simulation import layout as slot
 from cgn_core.simulation.elimination import Elimination
 from cgn_core.simulation.emitter import Emitter, Hoisted, StepEmitter
 from cgn_core.simulation.ir import Kernel, Value
-from cgn_core.simulation.layout import LANES, Layout, Program
+from cgn_core.simulation.layout import Layout, Program
 from cgn_core.simulation.linear import Exponential
+from cgn_core.simulation.machine_code import lane_count
 from cgn_core.simulation.rosenbrock import StageSlots, emit_advance
 
 _ENTRIES_PER_KERNEL = 300  # compile time grows faster than a function's length
@@ -85,7 +86,9 @@ class _Generator:
         self.slots |= {TIME: slot.NOW, SEGMENT_START: slot.NOW}
         self.trigger_slots = self.inputs + len(symbols)
         self.distances = self.trigger_slots + len(system.events)
-        self.work = StageSlots.starting_at(self.distances + len(self.thresholds), size)
+        self.work = StageSlots.starting_at(
+            self.distances + len(self.thresholds), size, self.infusions
+        )
 
         variables = {symbol: {j: ONE} for j, symbol in enumerate([*self.states, TIME])}
         gradient = Differentiator(self.definitions, variables, "j")
@@ -99,6 +102,7 @@ class _Generator:
         self.exponentials = self._exponentials(varies)
         self.first_hoisted = max([self.first_hoisted, *(each.end for each in self.exponentials)])
         self.hoisted = Hoisted(self.first_hoisted, varies)
+        self.lanes = lane_count(self.first_hoisted)
 
     def _exponentials(self, varies: Dependence) -> list[Exponential]:
         """For a linear system: without infusions, which halves the work, and with them."""
@@ -128,7 +132,7 @@ class _Generator:
         system, states = self.system, self.system.states
         if states:
             emit_advance(
-                self._kernel("advance", LANES),
+                self._kernel("advance", self.lanes),
                 self._factor(),
                 self._stage(),
                 self.work,
@@ -162,6 +166,7 @@ class _Generator:
             events=len(system.events),
             columns=len(outputs[0]) * components,
             slots=self.first_hoisted + len(self.hoisted.slots),
+            lanes=self.lanes,
         )
         used = leaves([*self.rates, *self.triggers, *self.next_switch], self.definitions)
         drives_rates = np.array([symbol in used for symbol in self.covariates], bool)
@@ -178,7 +183,7 @@ class _Generator:
         )
 
     def _exact(self, exponential: Exponential, name: str) -> str:
-        kernel, count = self._kernel(name, LANES), len(self.system.states)
+        kernel, count = self._kernel(name, self.lanes), len(self.system.states)
         for index in range(len(self.states)):
             kernel.store(self.work.point + index, 0.0)
         inputs, emit = (
@@ -191,11 +196,11 @@ class _Generator:
         matrix |= {(*divmod(i, count), count): value for i, value in enumerate(inputs)}
         used = leaves(self.rates, self.definitions)
         settling = [index for index, state in enumerate(self.system.states) if state in used]
-        exponential.emit(kernel, self._kernel(f"{name}_square", LANES), matrix, settling)
+        exponential.emit(kernel, self._kernel(f"{name}_square", self.lanes), matrix, settling)
         return name
 
     def _kernel(self, name: str, width: int = 1) -> Kernel:
-        return Kernel(self.module, name, width, LANES)
+        return Kernel(self.module, name, width, self.lanes)
 
     def _emitter(self, kernel: Kernel, definitions: Definitions | None = None) -> Emitter:
         return Emitter(kernel, definitions or self.definitions, self.slots, self.has_state)
@@ -222,10 +227,10 @@ class _Generator:
         return "rates"
 
     def _stage(self) -> Kernel:
-        kernel = self._kernel("stage", LANES)
-        rates = self._right_side(kernel, self.work.point)
+        kernel = self._kernel("stage", self.lanes)
+        emit = self._step_emitter(kernel, self.work.point)
         self.elimination.solve(
-            kernel, [f + kernel.load(self.work.carried + i) for i, f in enumerate(rates)]
+            kernel, lambda i: emit(self.rates[i]) + kernel.load(self.work.carried + i)
         )
         self._watch_thresholds(kernel)
         kernel.end()
@@ -255,7 +260,7 @@ class _Generator:
         return value + emit.kernel.load(slot.STAGE_SHIFT) if entry[0] == entry[1] else value
 
     def _factor(self) -> Kernel:
-        kernel, elimination = self._kernel("factor", LANES), self.elimination
+        kernel, elimination = self._kernel("factor", self.lanes), self.elimination
         emit = self._step_emitter(kernel, slot.STATES)
         kernel.store(slot.APPROACH, 0.0)
         for index, (left, right) in enumerate(self.thresholds):
@@ -272,7 +277,7 @@ class _Generator:
             with kernel.loop(len(elimination.slots)) as index:
                 kernel.store(self.work.end, 0.0, kernel.address(index))
             for first in range(0, len(entries), _ENTRIES_PER_KERNEL):
-                part = self._kernel(f"matrix{first}", LANES)
+                part = self._kernel(f"matrix{first}", self.lanes)
                 emit = self._step_emitter(part, slot.STATES)
                 for entry in entries[first : first + _ENTRIES_PER_KERNEL]:
                     part.store(elimination.slots[entry], self._matrix_entry(emit, entry))

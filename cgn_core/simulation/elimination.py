@@ -1,6 +1,6 @@
 """Sparse LU without pivoting, planned once per model and written out as instructions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from cgn_core.simulation.ir import Kernel, Value
@@ -78,15 +78,24 @@ class Elimination:
                 with kernel.for_each(updates) as (entry, left, right):
                     kernel.store(entry, kernel.load(entry) - kernel.load(left) * kernel.load(right))
 
-    def solve(self, kernel: Kernel, right_side: list[Value]) -> None:
-        """Write the solution to the kernel's `out`."""
+    def solve(self, kernel: Kernel, right_side: Callable[[int], Value]) -> None:
+        """Write the solution to the kernel's `out`.
+
+        Each row of the right side is computed just when it is needed, so few values wait in
+        registers.
+        """
         if not self.unrolled:
-            self._solve_in_loops(kernel, right_side)
+            self._solve_in_loops(kernel, [right_side(i) for i in range(len(self._pivots))])
             return
-        x = list(right_side)
+        left: dict[int, list[int]] = {pivot.index: [] for pivot in self._pivots}
+        x: dict[int, Value] = {}
         for pivot in self._pivots:
+            k = pivot.index
+            x[k] = right_side(k)
+            for j in left[k]:
+                x[k] = x[k] - kernel.load(self.slots[k, j]) * x[j]
             for i in pivot.below:
-                x[i] = x[i] - kernel.load(self.slots[i, pivot.index]) * x[pivot.index]
+                left[i].append(k)
         for pivot in reversed(self._pivots):
             k = pivot.index
             for j in pivot.right:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
@@ -55,6 +56,13 @@ class Value:
 
 
 Operand = Value | float
+
+
+@dataclass
+class Carried:
+    """What a pass of a loop leaves for the next."""
+
+    value: Value
 
 
 class Kernel:
@@ -170,6 +178,17 @@ class Kernel:
         after = builder.append_basic_block()
         builder.cbranch(builder.icmp_signed("<", following, INT64(count)), body, after)
         builder.position_at_end(after)
+
+    @contextmanager
+    def folding(self, count: int, first: Value) -> Iterator[tuple[Any, Carried]]:
+        """A `loop` that hands one value from pass to pass in a register."""
+        before = self.builder.block
+        with self.loop(count) as index:
+            incoming = self.builder.phi(self.type)
+            incoming.add_incoming(first.raw, before)
+            carried = Carried(Value(self, incoming))
+            yield index, carried
+            incoming.add_incoming(carried.value.raw, self.builder.block)
 
     @contextmanager
     def for_each(self, rows: Sequence[Sequence[int]]) -> Iterator[list[Any]]:

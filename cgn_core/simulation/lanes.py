@@ -62,7 +62,7 @@ class Batch(NamedTuple):
     jobs: Ints  # (jobs, 3): row, subject, first row of `results`
     results: Floats  # (observations of all jobs, columns)
     outcomes: Ints  # (jobs,)
-    memory: Floats  # (slots, LANES)
+    memory: Floats  # (slots, lanes)
     lanes: Array
     pending: Floats  # (lanes, capacity, 2 + 2 components)
     switches: Floats  # (lanes, components): the next switch's time

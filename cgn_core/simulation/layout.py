@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 from cgn_core.arrays import Mask
 
-# Two AVX-512 registers; LLVM splits the vectors further for AVX2 and NEON.
-LANES = 16
-
 (
     NOW,  # the time at which the current interval starts
     ELAPSED,  # kept apart from NOW so that short steps late in a run are not rounded away
@@ -47,6 +44,7 @@ class Layout(NamedTuple):
     events: int
     columns: int  # of one output
     slots: int
+    lanes: int
 
 
 @dataclass(frozen=True)

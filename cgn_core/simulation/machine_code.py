@@ -11,12 +11,30 @@ from numba.core.codegen import get_host_cpu_features
 
 from cgn_core.arrays import Ints
 
+_NARROW, _WIDE = 8, 16
+_CACHE_BYTES = 32 * 1024
+
 
 @dataclass(frozen=True)
 class MachineCode:
     advance: int
     scalar_kernels: Ints
     engine: Any  # owns the code
+
+
+def _features() -> str:
+    return get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+
+def lane_count(slots: int) -> int:
+    """For a workspace of so many slots. Any count runs on any processor, with the same results.
+
+    A value should fill two vector registers: with one the arithmetic waits for its own results,
+    and with four most values spill to memory. But a workspace that leaves the fastest cache costs
+    more than that waiting.
+    """
+    has_avx512 = config.CPU_NAME == "x86-64-v4" or "+avx512f" in _features()
+    return _WIDE if has_avx512 and slots * _WIDE * 8 <= _CACHE_BYTES else _NARROW
 
 
 @lru_cache(maxsize=64)
@@ -26,7 +44,7 @@ def compile_kernels(source: str, scalar_kernels: tuple[str, ...]) -> MachineCode
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=config.CPU_NAME or llvm.get_host_cpu_name(),
-        features=get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES,
+        features=_features(),
         opt=1,
         jit=True,
     )

@@ -92,14 +92,15 @@ class StageSlots:
     """First slots of arrays along the states."""
 
     size: int
+    infusions: int
     point: int  # where the stage evaluates f
-    carried: int  # the right side's terms other than f
+    carried: int  # the right side's terms other than f, with the infusions
     time_slope: int  # df/dt
     increments: int  # k_1 to k_8
 
     @classmethod
-    def starting_at(cls, first: int, size: int) -> "StageSlots":
-        return cls(size, first, first + size, first + 2 * size, first + 3 * size)
+    def starting_at(cls, first: int, size: int, infusions: int) -> "StageSlots":
+        return cls(size, infusions, first, first + size, first + 2 * size, first + 3 * size)
 
     def increment(self, stage: int) -> int:
         return self.increments + stage * self.size
@@ -161,7 +162,9 @@ def _prepare_stage(
             point = kernel.load(work.point, base) + earlier[-1]
         kernel.store(work.point, point, base)
         terms = [increment * weight for weight, increment in zip(_C[stage], earlier, strict=True)]
-        carried = sum(terms[1:], terms[0]) * inverse if terms else kernel.constant(0)
+        carried = kernel.load(work.infusions, base)
+        if terms:
+            carried = sum(terms[1:], terms[0]) * inverse + carried
         if step is not None and _TIME_WEIGHTS[stage]:
             carried = carried + kernel.load(work.time_slope, base) * (step * _TIME_WEIGHTS[stage])
         kernel.store(work.carried, carried, base)
@@ -171,17 +174,15 @@ def _squared_error(kernel: Kernel, work: StageSlots) -> Value:
     """Mean square of the weighted error; NaN if the step left the numbers. Leaves y in `point`."""
     atol = kernel.load(slot.ATOL) * kernel.load(slot.PEAK)
     rtol = kernel.load(slot.RTOL)
-    total = work.carried  # free once the last stage is done
-    kernel.store(total, 0.0)
-    with kernel.loop(work.size) as index:
+    with kernel.folding(work.size, kernel.constant(0)) as (index, total):
         base = kernel.address(index)
         error = kernel.load(work.increment(STAGES - 1), base)
         new = kernel.load(work.point, base) + error
         kernel.store(work.point, new, base)
         size = kernel.maximum(abs(kernel.load(slot.STATES, base)), abs(new))
         weighted = (error + new * 0.0) / (atol + rtol * size)
-        kernel.store(total, kernel.load(total) + weighted * weighted)
-    return kernel.load(total) * (1 / work.size)
+        total.value = total.value + weighted * weighted
+    return total.value * (1 / work.size)
 
 
 def _approach_error(kernel: Kernel, step: Value) -> Value:
@@ -196,15 +197,15 @@ def _approach_error(kernel: Kernel, step: Value) -> Value:
 
 def _accept(kernel: Kernel, work: StageSlots, accepted: Any) -> None:
     negligible = kernel.load(slot.PEAK) * 1e-100
-    with kernel.loop(work.size) as index:
+    with kernel.folding(work.size, kernel.load(slot.PEAK)) as (index, peak):
         base = kernel.address(index)
         new = kernel.load(work.point, base)
         # Subnormal numbers would slow every lane down.
         new = kernel.select(kernel.compare("<", abs(new), negligible), 0.0, new)
         state = kernel.select(accepted, new, kernel.load(slot.STATES, base))
         kernel.store(slot.STATES, state, base)
-        kernel.store(slot.PEAK, kernel.maximum(abs(state), kernel.load(slot.PEAK)))
-    kernel.store(slot.PEAK, kernel.minimum(kernel.load(slot.PEAK), kernel.load(slot.CEILING)))
+        peak.value = kernel.maximum(abs(state), peak.value)
+    kernel.store(slot.PEAK, kernel.minimum(peak.value, kernel.load(slot.CEILING)))
 
 
 def _rough_power(x: Value, exponent: float) -> Value:

@@ -85,7 +85,7 @@ class Simulator:
         exactly, attempt = attempt is None, attempt or Attempt()
         program, schedule, layout = self.program, self.schedule, self.program.layout
         code = compile_kernels(program.source, program.scalar_kernels)
-        lanes = slot.LANES
+        lanes = layout.lanes
         memory = _aligned_zeros(layout.slots, lanes)
         memory[slot.RTOL] = min(self.options.rtol * attempt.rtol, max(self.options.rtol, _LOOSEST))
         memory[slot.ATOL] = self.options.atol * attempt.atol

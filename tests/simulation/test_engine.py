@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import cgn_core as cgn
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.models.outcomes import Cause
-from cgn_core.simulation import machine_code, simulator
+from cgn_core.simulation import codegen, machine_code, simulator
 from cgn_core.simulation.effort import THOROUGH, at_most
 from cgn_core.solvers.protocol import Request
 from tests.support.places import example
@@ -181,6 +181,15 @@ def test_a_points_result_does_not_depend_on_its_neighbours(pbpk):
     together = pbpk.predict(x)
     np.testing.assert_array_equal(pbpk.predict(x[::-1])[::-1], together)
     np.testing.assert_array_equal(np.vstack([pbpk.predict(point) for point in x]), together)
+
+
+def test_a_points_result_does_not_depend_on_the_number_of_lanes(pbpk, monkeypatch):
+    x = pbpk.parameters.to_natural(pbpk.parameters.draw(np.random.default_rng(0), 20))
+    other = {8: 16, 16: 8}[pbpk.model.simulator.program.layout.lanes]
+    monkeypatch.setattr(codegen, "lane_count", lambda slots: other)
+    again = cgn.load_problem(pbpk.path)
+    assert again.model.simulator.program.layout.lanes == other
+    np.testing.assert_array_equal(again.predict(x), pbpk.predict(x))
 
 
 def _evaluated(problem, k, tolerance=None, effort=None):
