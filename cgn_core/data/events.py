@@ -42,6 +42,9 @@ class Events:
     subjects: list[str]
     observed_rows: Mask  # of the table
     summary: list[str]  # what was understood
+    table: Table  # with other programs' columns under our names
+    time: Floats  # of each row
+    block: Ints  # of each row: the stretch within which the clock runs
 
 
 def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events:
@@ -130,7 +133,7 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
         * int((sampled != observed).any()),
         *column_lines(table, uses),
     ]
-    return Events(schedule, observations, names, observed, summary)
+    return Events(schedule, observations, names, observed, summary, table, time, block)
 
 
 def _of_doses(
