@@ -37,6 +37,16 @@ class Document:
     name: str
     content: Any = None
     lines: dict[Key, int] = field(default_factory=dict)
+    # Values that were laid over it: the document that has them, and under which key.
+    borrowed: dict[Key, tuple["Document", Key]] = field(default_factory=dict)
+
+    def origin(self, *key: str | int) -> tuple["Document", Key]:
+        """Where a value is written."""
+        for length in range(1, len(key) + 1):
+            if key[:length] in self.borrowed:
+                source, at = self.borrowed[key[:length]]
+                return source, (*at, *key)
+        return self, key
 
     def line(self, *key: str | int) -> int:
         while key and key not in self.lines:
@@ -44,12 +54,17 @@ class Document:
         return self.lines.get(key, 0)
 
     def place(self, *key: str | int) -> str:
-        line = self.line(*key)
-        return f"{self.name}, line {line}" if line else self.name
+        source, key = self.origin(*key)
+        line = source.line(*key)
+        return f"{source.name}, line {line}" if line else source.name
+
+    def address(self, *key: str | int) -> str:
+        """The place, and the key there."""
+        path = ".".join(map(str, self.origin(*key)[1]))
+        return f"{self.place(*key)}: {path}" if path else self.place()
 
     def error(self, key: Key, cause: str) -> InputError:
-        path = f"{'.'.join(map(str, key))}: " if key else ""
-        return InputError(f"{self.place(*key)}: {path}{cause}")
+        return InputError(f"{self.address(*key)}: {cause}")
 
     def validate(self, schema: type[SchemaT], content: Any, at: Key = ()) -> SchemaT:
         """`content`, found at the key `at`, as `schema`; or one error that names its line."""
@@ -86,8 +101,11 @@ def _schema_within(annotation: Any) -> type[BaseModel] | None:
 
 
 def read_document(path: Path) -> Document:
-    document = Document(str(path))
-    text = read_text(path, limits.YAML_FILE_BYTES).replace("\xa0", " ")
+    return parse_document(read_text(path, limits.YAML_FILE_BYTES), str(path))
+
+
+def parse_document(text: str, path: str) -> Document:
+    document, text = Document(path), text.replace("\xa0", " ")
     try:
         roots = [
             root

@@ -1,12 +1,15 @@
 """From a problem file to a `Problem`."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document, read_document
 from cgn_core.files.notes import collecting
+from cgn_core.loading.variants import Variant, without_rows
 from cgn_core.problems.problem import Problem
 
 
@@ -14,15 +17,60 @@ def is_petab(document: Document) -> bool:
     return "format_version" in document.content or "parameter_file" in document.content
 
 
-def load_problem(path: str | os.PathLike[str], *, subject: str | None = None) -> Problem:
-    """Read a problem file, or a PEtab problem's YAML. `subject` keeps only the rows of one ID."""
-    with collecting() as notes:
-        problem = _load(Path(path), subject)
-    return replace(problem, reading=replace(problem.reading, warnings=tuple(notes)))
+def load_problem(
+    path: str | os.PathLike[str],
+    *,
+    subject: str | None = None,
+    variant: Mapping[str, Any] | None = None,
+) -> Problem:
+    """Read a problem file, or a PEtab problem's YAML.
+
+    Parameters
+    ----------
+    path : str or path
+    subject : str, optional
+        Keeps only the rows of this ID.
+    variant : mapping, optional
+        Keys of a problem file, which are laid over it. Among them `fix` holds parameters at given
+        values, and `leave_out` names a column and the values whose rows to leave out.
+
+    Returns
+    -------
+    Problem
+
+    Examples
+    --------
+    >>> file = "config/problems/theophylline.yaml"
+    >>> cgn.load_problem(file, variant={"fix": {"ka": 1.5}}).parameter_names
+    ['CL', 'V']
+    """
+    return load_variant(Path(path), subject, Variant.of(variant))
 
 
-def _load(file: Path, subject: str | None) -> Problem:
-    document = read_document(file)
+def load_variant(file: Path, subject: str | None, variant: Variant) -> Problem:
+    with collecting() as notes, variant.blamed():
+        problem = _load(file, subject, variant)
+    return replace(
+        problem,
+        name=f"{problem.name}-{variant.label}" if variant.changes else problem.name,
+        variant=variant.changes,
+        reading=replace(problem.reading, warnings=tuple(notes)),
+    )
+
+
+def varied(document: Document, variant: Variant) -> Document:
+    """A problem's file as the variant has it. For PEtab, `fix` and `leave_out` are still to do."""
+    if not is_petab(document):
+        return without_rows(variant.laid_over(document), variant.left_out)
+    from cgn_core.loading.petab_variants import refuse_other_keys
+
+    refuse_other_keys(variant, document)
+    own = {key: value for key, value in variant.changes.items() if key != "fix"}
+    return replace(variant, changes=own).laid_over(document)
+
+
+def _load(file: Path, subject: str | None, variant: Variant) -> Problem:
+    document = varied(read_document(file), variant)
     if not is_petab(document):
         from cgn_core.loading.problem_file.assembly import Assembly
 
@@ -36,4 +84,6 @@ def _load(file: Path, subject: str | None) -> Problem:
             f"{file}: PEtab problems need the package {error.name}. "
             "Install cgn-core with its `petab` extra."
         ) from None
-    return petab_problem(file, document)
+    from cgn_core.loading.petab_variants import changed
+
+    return changed(petab_problem(file, document), variant, file, document)

@@ -4,8 +4,8 @@ A block is its variances and its partial correlations: that of effects i and j <
 effects before j. With the block's first effect these are plain correlations.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class Covariance:
                     specs[_name(block.names, int(i), int(j))] = _spec(float(value), i == j)
             first += len(matrix)
         return cls(names, start, tuple(estimated), specs, tuple(repeats))
+
+    def fixing(self, values: Mapping[str, float]) -> "Covariance":
+        """With some of the estimated entries at these values."""
+        start, entries = self.start.copy(), dict(zip(self.specs, self.estimated, strict=True))
+        for name, value in values.items():
+            start[entries.pop(name)] = value
+        specs = {name: self.specs[name] for name in entries}
+        return replace(self, start=start, estimated=tuple(entries.values()), specs=specs)
 
     def factors(self, values: Floats) -> Floats:
         """(points, estimated) -> (points, effects, effects): L with L L' = omega."""

@@ -10,7 +10,7 @@ l + ln det H at the minimum of l. The methods differ in what they take for l and
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,10 @@ import numpy as np
 from cgn_core.arrays import Floats, Ints
 from cgn_core.models.outcomes import Simulation
 from cgn_core.population import diagnostics
+from cgn_core.population.covariance import Covariance
+from cgn_core.population.individuals import ERROR_CODES, Data
 from cgn_core.population.jobs import Jobs, Subjects
+from cgn_core.population.options import Likelihood
 from cgn_core.problems.noise import Noise, Resample, Terms
 from cgn_core.problems.predictors import Compiled, Labelled, Predictor
 from cgn_core.simulation.effort import Effort
@@ -48,6 +51,13 @@ class Population(Predictor):
     @property
     def exacting_tolerance(self) -> float:
         return min(self.tolerance, _EXACTING_RTOL) or _EXACTING_RTOL / 100
+
+    def observing(self, compiled: Compiled, noise: Noise) -> tuple["Population", "PopulationNoise"]:
+        names = self.subjects.names
+        names += tuple(f"new {i}" for i in range(len(names), compiled.simulator.schedule.subjects))
+        return population_of(
+            compiled, self.subjects.covariance, self.subjects.likelihood, noise, names
+        )
 
     def with_constants(self, changes: Mapping[int, float]) -> "Population":
         return self._with(self.compiled.with_constants(changes))
@@ -90,12 +100,23 @@ class Population(Predictor):
         with np.errstate(all="ignore"):
             return diagnostics.details([Jobs(self.subjects, part) for part in self._split(x)])
 
-    def draw_individuals(self, x: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Predictions and sds for subjects with newly drawn random effects, at each point."""
+    def draw_individuals(
+        self, x: Floats, rng: np.random.Generator, given: "Population | None" = None
+    ) -> tuple[Floats, Floats]:
+        """Predictions and sds for subjects with newly drawn random effects, at each point.
+
+        `given` has the same subjects, and what is known of them. Their effects are then drawn
+        around its modes, as widely as its information leaves open.
+        """
         drawn = []
         for points in self._split(np.atleast_2d(x)):
             jobs = Jobs(self.subjects, points)
-            results, _ = jobs.run(jobs.all, rng.standard_normal(jobs.zero.shape))
+            u = rng.standard_normal(jobs.zero.shape)
+            if given is not None:
+                search = Jobs(given.subjects, points).search()
+                values, axes = np.linalg.eigh(np.nan_to_num(search.at_u.information))
+                u = search.u + np.einsum("jab,jb->ja", axes, u / np.sqrt(np.maximum(values, 1)))
+            results, _ = jobs.run(jobs.all, u)
             drawn.append([jobs.in_file_order(results[:, column]) for column in (0, 1)])
         prediction, sd = np.concatenate(drawn, axis=1).reshape(2, *x.shape[:-1], -1)
         return prediction, sd
@@ -106,6 +127,31 @@ class Population(Predictor):
     def _split(self, x: Floats) -> list[Floats]:
         size = max(1, _ROWS_AT_ONCE // len(self.subjects.data.values))
         return [x[start : start + size] for start in range(0, max(len(x), 1), size)]
+
+
+def population_of(
+    model: Compiled,
+    covariance: Covariance,
+    likelihood: Likelihood,
+    noise: Noise,
+    names: tuple[str, ...],
+) -> tuple[Population, "PopulationNoise"]:
+    """`noise` is the residual one."""
+    schedule, censored = model.simulator.schedule, noise.observations.censored != 0
+    order = schedule.observation_order
+    data = Data(
+        schedule.observation_starts,
+        noise.observations.values[order],
+        noise.target[order],
+        np.array([ERROR_CODES[error] for error in noise.error[order]], np.int64),
+        *(np.where(censored, end, np.nan)[order] for end in noise.interval),
+    )
+    return Population(Subjects(model, covariance, likelihood, data, names)), PopulationNoise(
+        *(getattr(noise, part.name) for part in fields(Noise)),
+        order=order,
+        starts=schedule.observation_starts,
+        effects=len(covariance.names),
+    )
 
 
 def _simulation(jobs: Jobs) -> Simulation:

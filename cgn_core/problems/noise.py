@@ -7,7 +7,8 @@ half its curvature.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -89,6 +90,32 @@ class Noise:
     estimated: Mask  # whether the sd depends on estimated parameters
     laplace: Mask
     normalised: bool = False  # whether the likelihood keeps all its constants
+    # For simulated values, (observations, 3): the limits below and above which one is censored,
+    # and the other end of the interval below. NaN where there is none.
+    assay: Floats | None = None
+    drops_censored: bool = False
+
+    def take(self, rows: Ints | Mask) -> "Noise":
+        return Noise.join([self], rows)
+
+    @staticmethod
+    def join(parts: Sequence["Noise"], rows: Ints | Mask | slice = slice(None)) -> "Noise":
+        """These rows of the parts, one after another. Of a population's, the residual noise."""
+
+        def joined(owners: Sequence[object], name: str) -> Array:
+            return np.concatenate([getattr(owner, name) for owner in owners])[rows]
+
+        first, seen = parts[0], [part.observations for part in parts]
+        return Noise(
+            Observations(*(joined(seen, part.name) for part in fields(Observations))),
+            joined(parts, "error"),
+            joined(parts, "has_sd"),
+            joined(parts, "estimated"),
+            joined(parts, "laplace"),
+            first.normalised,
+            None if first.assay is None else joined(parts, "assay"),
+            first.drops_censored,
+        )
 
     @property
     def is_sum_of_squares(self) -> bool:

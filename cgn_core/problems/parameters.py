@@ -1,7 +1,7 @@
 """Estimated parameters: their ranges, bounds and the scales on which solvers see them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -128,6 +128,18 @@ class Parameters:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def among(self, kept: Sequence[int]) -> "Parameters":
+        drawn = self.first_cluster
+        return Parameters(
+            tuple(self.names[index] for index in kept),
+            tuple(self.scales[index] for index in kept),
+            self.range[:, kept],
+            self.bounds[:, kept],
+            self.nominal[kept],
+            {new: drawn[old] for new, old in enumerate(kept) if old in drawn},
+            self.finest_step,
+        )
 
     def to_scaled(self, x: Floats) -> Floats:
         return transform(x, self.scales, to_natural=False)

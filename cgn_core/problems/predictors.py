@@ -12,6 +12,7 @@ from cgn_core.simulation.effort import Effort
 
 if TYPE_CHECKING:  # a problem made from a function needs neither SymPy nor Numba
     from cgn_core.models.black_box import BlackBox
+    from cgn_core.problems.noise import Noise
     from cgn_core.simulation.simulator import Simulator
 
 
@@ -37,6 +38,15 @@ class Predictor:
     def details(self, x: Floats) -> dict[str, Labelled]:
         """What else is worth storing about a final cluster."""
         return {}
+
+    @property
+    def compiled(self) -> "Compiled":
+        """The model of one subject, where there are equations."""
+        raise NotImplementedError
+
+    def observing(self, compiled: "Compiled", noise: "Noise") -> tuple["Predictor", "Noise"]:
+        """The same kind of model and of noise, for other subjects or values."""
+        return compiled, noise
 
     @property
     def tolerance(self) -> float | None:
@@ -68,6 +78,10 @@ class Compiled(Predictor):
     simulator: "Simulator"
     constants: Floats
 
+    @property
+    def compiled(self) -> "Compiled":
+        return self
+
     def inputs(self, x: Floats) -> Floats:
         return np.hstack([x, np.broadcast_to(self.constants, (len(x), len(self.constants)))])
 
@@ -91,14 +105,16 @@ class Compiled(Predictor):
 
 
 class Calls(NamedTuple):
-    """For a black box that takes one value of a parameter which has one for each arm."""
+    """For a black box that takes other parameters than are estimated: fixed ones, or an arm's."""
 
-    arguments: Ints  # (arms, the box's parameters): which of the problem's each is given
+    arguments: Ints  # (arms, the box's parameters): which parameter or constant each is given
     arm: Ints  # of each observation
+    constants: Floats
 
     def simulate(self, box: "BlackBox", x: Floats) -> Simulation:
         """A finite difference in one arm's parameter leaves the other arms' calls the same."""
-        asked = x[:, self.arguments].reshape(-1, self.arguments.shape[1])
+        inputs = np.hstack([x, np.tile(self.constants, (len(x), 1))])
+        asked = inputs[:, self.arguments].reshape(-1, self.arguments.shape[1])
         distinct, which = np.unique(asked, axis=0, return_inverse=True)
         answers, which = box.simulate(distinct), which.reshape(len(x), len(self.arguments))
         prediction = answers.prediction[which[:, self.arm], np.arange(len(self.arm))]
@@ -112,6 +128,7 @@ class Opaque(Predictor):
     box: "BlackBox"
     sd: Compiled | Floats | None = None
     calls: Calls | None = None
+    rows: Ints | None = None  # those of its predictions that are observed, if not each once
     runs_user_code = True
 
     def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
@@ -126,6 +143,9 @@ class Opaque(Predictor):
             simulation.sd = sd.reshape(points, observations)
         elif self.sd is not None:
             simulation.sd = np.tile(self.sd, (points, 1))
+        if self.rows is not None:
+            simulation.prediction = simulation.prediction[:, self.rows]
+            simulation.sd = None if simulation.sd is None else simulation.sd[:, self.rows]
         return simulation
 
     def isolated(self) -> "Opaque":

@@ -14,6 +14,7 @@ from cgn_core.data.reading import Reading
 from cgn_core.data.schedule import Observations
 from cgn_core.errors import InputError
 from cgn_core.models.outcomes import EXPLANATIONS, Cause, Simulation
+from cgn_core.problems.experiments import Experiment, Laboratory
 from cgn_core.problems.functions import function_parts
 from cgn_core.problems.noise import Noise, Resample, Terms, absolute_loss, squared_loss
 from cgn_core.problems.parameters import Parameters
@@ -75,6 +76,11 @@ class Problem:
     derived: Mapping[str, Compiled] = field(default_factory=dict)  # each predicts one number
     symbolic: "Symbolic | None" = None  # a black box has none
     reading: Reading = field(default_factory=Reading)  # `description.describe` completes it
+    variant: Mapping[str, Any] = field(default_factory=dict)  # the keys laid over its file
+    planned: bool = False  # whether its samples have no values yet
+    candidates: Mapping[str, Experiment] = field(default_factory=dict)
+    laboratory: Laboratory | None = None
+    cannot_simulate: str = ""  # why no other data can be simulated for it
 
     @classmethod
     def from_function(
@@ -192,6 +198,11 @@ class Problem:
         self, x: Floats, simulation: Simulation, resample: Resample | None = None
     ) -> Evaluation:
         """The cheap half."""
+        if self.planned:
+            raise InputError(
+                f"{self.place}: a planned design has no values to fit. Simulate some with "
+                "`replicates` in a study, or with `cgn.replicates`."
+            )
         with np.errstate(all="ignore"):
             terms = self.noise.score(simulation, resample)
             if self.profiles_noise_out:

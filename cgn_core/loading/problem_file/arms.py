@@ -9,7 +9,7 @@ from cgn_core.data.columns import Table
 from cgn_core.data.names import column_key
 from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
-from cgn_core.files.documents import Document
+from cgn_core.files.documents import Document, Key
 from cgn_core.files.notes import silence
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.models.syntax import NAME
@@ -45,7 +45,7 @@ def written_out(spec: ProblemSpec, table: Table, document: Document, subject: st
         if not values or any('"' in label or "\n" in label for label in values):
             raise document.error(key, f"{entry.per} must hold values, without quotation marks.")
         limits.check(document.name, "parameters", len(parameters) + len(values), limits.PARAMETERS)
-        _check_scenarios(spec, document, entry.per, list(values))
+        _check_treatments(spec, document, entry.per, list(values))
         own = {f"{name}.per.{index}": label for index, label in enumerate(values)}
         parameters |= dict.fromkeys(own, entry)
         shown |= {inner: f"{name}[{label}]" for inner, label in own.items()}
@@ -88,8 +88,17 @@ def _label(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.15g}"
 
 
-def _check_scenarios(spec: ProblemSpec, document: Document, column: str, labels: list[str]) -> None:
-    for name, scenario in spec.scenarios.items():
-        if column in scenario.set and (label := _label(scenario.set[column])) not in labels:
-            cause = f"no parameter is estimated for this {column}. {suggest(label, labels)}"
-            raise document.error(("scenarios", name, "set", column), cause)
+def _check_treatments(
+    spec: ProblemSpec, document: Document, column: str, labels: list[str]
+) -> None:
+    """Any other value would give the parameter the value 0."""
+    for section, entries in (("scenarios", spec.scenarios), ("candidates", spec.candidates)):
+        for name, entry in entries.items():
+            given: dict[Key, float | str] = {("set", c): value for c, value in entry.set.items()}
+            for index, dose in enumerate(entry.doses):
+                given |= {("doses", index, c): to_number(v) or v for c, v in dose.items()}
+            for key, value in given.items():
+                if column_key(str(key[-1])) == column_key(column) and _label(value) not in labels:
+                    hint = suggest(_label(value), labels)
+                    cause = f"no parameter is estimated for this {column}. {hint}"
+                    raise document.error((section, name, *key), cause)

@@ -11,7 +11,7 @@ from sympy import Expr, Symbol
 
 from cgn_core.data.columns import Table
 from cgn_core.data.events import Events, read_events
-from cgn_core.data.names import STANDARD_COLUMNS
+from cgn_core.data.names import STANDARD_COLUMNS, column_key
 from cgn_core.data.naming import is_drop
 from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import Reading
@@ -21,15 +21,19 @@ from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import warn
 from cgn_core.loading.problem_file.arms import written_out
+from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
 from cgn_core.loading.problem_file.constants import read_constants
+from cgn_core.loading.problem_file.fixing import with_fixed
+from cgn_core.loading.problem_file.measuring import Measuring
 from cgn_core.loading.problem_file.needs import names_in, note_hidden_columns, vocabulary
 from cgn_core.loading.problem_file.outside import black_box, model_files, relative_to
+from cgn_core.loading.problem_file.planned import planned_events, with_placeholders
 from cgn_core.loading.problem_file.scenarios import Scenarios
 from cgn_core.loading.problem_file.schema import OutputSpec, ProblemSpec
 from cgn_core.models.equations import Equations
 from cgn_core.models.expressions import ONE, OPERATORS, TIME, as_float, substitute
-from cgn_core.models.requests import HasText
+from cgn_core.models.requests import HasText, Previous
 from cgn_core.models.syntax import NAME, tokenize
 from cgn_core.models.system import System
 from cgn_core.problems.description import probes
@@ -40,19 +44,31 @@ from cgn_core.problems.predictors import Calls, Compiled, Opaque, Predictor
 from cgn_core.problems.problem import Problem
 from cgn_core.problems.symbolic import Symbolic
 
+# These change no run, or enter its fingerprint in another form.
+_NOT_OF_THE_FIT = {
+    *("description", "equations", "data", "scenarios", "derived", "tolerance", "candidates")
+}
+
 
 class Assembly:
     def __init__(self, path: Path, document: Document, subject: str | None) -> None:
         self.path, self.document, self.subject = path, document, subject
         self.spec = spec = document.validate(ProblemSpec, document.content)
         self.effects = [name for block in spec.random for name in block.names]
-        self.observe = spec.observe or {"y": OutputSpec()}
+        self.observe = spec.outputs
         self._check_names()
         constants, formulas = read_constants(spec.constants, document)
-        self.compiler = Compiler(self.effects, constants, spec.ode)
         self.data_file = relative_to(path, spec.data.file)
-        table = read_columns(self.data_file, spec.data, list(self.observe))
+        read = with_placeholders if spec.planned else read_columns
+        table = read(self.data_file, spec.data, list(self.observe))
         self.spec, by_arm, self.shown = written_out(spec, table, document, subject)
+        if spec.random:
+            from cgn_core.loading.problem_file.random_effects import check_random_effects
+
+            check_random_effects(spec, document)
+        self.spec, fixed, self.fixed_omega = with_fixed(self.spec, self.shown, document)
+        constants |= fixed
+        self.compiler = Compiler(self.effects, constants, spec.ode)
         self.inputs = [*self.spec.parameters, *self.effects, *constants]
         self.equations = self._equations(table, formulas | by_arm)
         self.system = self.equations.system
@@ -70,7 +86,7 @@ class Assembly:
         self.arguments = [
             self._expression(name, "parameters", name)
             for name in spec.parameters
-            if by_arm and not spec.is_symbolic
+            if (by_arm or fixed) and not spec.is_symbolic
         ]
         self.model = vocabulary(
             self.equations, named, table, not spec.is_symbolic, censoring, self.arguments
@@ -82,8 +98,9 @@ class Assembly:
         spec, document, text = self.spec, self.document, self.spec.equations or ""
         if spec.sbml is None:
             declared = [*self.inputs, *(() if spec.is_symbolic else self.observe)]
-            line = document.line("equations")
-            return Equations(text, declared, str(self.path), line, table.__contains__, formulas)
+            source, key = document.origin("equations")
+            line = source.line(*key)
+            return Equations(text, declared, source.name, line, table.__contains__, formulas)
         try:
             from cgn_core.loading.problem_file.sbml_model import SbmlEquations
         except ModuleNotFoundError as error:
@@ -97,8 +114,11 @@ class Assembly:
 
     def problem(self) -> Problem:
         spec, table = self.spec, self.table
-        events = read_events(table, self.model, spec.data)
-        noise = self._noise(events)
+        events = (planned_events if spec.planned else read_events)(table, self.model, spec.data)
+        measuring = self._measuring()
+        noise = measuring.noise(events)
+        self._check_values(events, noise)
+        laboratory = TableLaboratory(self.document, events, measuring, noise)
         parameters, predictor = (
             Parameters.from_specs(spec.parameters),
             self._predictor(events, noise),
@@ -109,8 +129,9 @@ class Assembly:
 
             assert isinstance(predictor, Compiled)
             parameters, predictor, noise = with_random_effects(
-                spec, predictor, noise, events.subjects, self.document
+                spec, predictor, noise, events.subjects, self.fixed_omega
             )
+        self._refuse_idle_changes()
         if spec.is_symbolic:
             self._note_unused()
             note_hidden_columns(spec, self.equations, table, self.document)
@@ -153,6 +174,15 @@ class Assembly:
             reading=Reading(
                 tuple(events.summary), source=table.source, rows=table.lines[events.observed_rows]
             ),
+            planned=spec.planned,
+            candidates={
+                name: laboratory.candidate(name, entry, self.compiler.constants)
+                for name, entry in spec.candidates.items()
+                # A subject that is fitted on its own has no part in another's candidates.
+                if self.subject is None or entry.subject in (None, self.subject)
+            },
+            laboratory=laboratory if spec.is_symbolic else None,
+            cannot_simulate=self._cannot_simulate(events, noise),
         )
 
     def _fingerprint(self, events: Events, vanishing: bool) -> str:
@@ -160,10 +190,7 @@ class Assembly:
         words = [
             token.text for token in tokenize(spec.equations or "", "", 0) if token.text.strip()
         ]
-        numbers = spec.model_dump(
-            exclude_defaults=True,
-            exclude={"description", "equations", "data", "scenarios", "derived", "tolerance"},
-        )
+        numbers = spec.model_dump(exclude_defaults=True, exclude=_NOT_OF_THE_FIT)
         if spec.tolerance and priors_of(spec.parameters):  # then it is part of the objective
             numbers["tolerance"] = spec.tolerance
         data = (events.schedule.records, events.schedule.covariates, events.observations)
@@ -223,6 +250,30 @@ class Assembly:
     def _leaves(self, expressions: Sequence[Expr]) -> set[str]:
         return names_in(expressions, self.system)
 
+    def _refuse_idle_changes(self) -> None:
+        """A name that a variant brings in and nothing uses is most likely a mistyped one."""
+        document, spec = self.document, self.as_written
+        if not document.borrowed:
+            return
+        texts = [spec.equations or "", *spec.derived.values(), *spec.constraints, *spec.outputs]
+        texts += [entry for entry in spec.constants.values() if isinstance(entry, str)]
+        texts += [output for entry in spec.scenarios.values() for output in entry.outputs]
+        texts += [text or "" for o in spec.outputs.values() for text in (o.sd, o.censored, o.limit)]
+        used = {*NAME.findall(" ".join(texts)), *self._leaves(self.system.expressions())}
+        used |= self._leaves([*chain(*self.outputs)])
+        own_code = not spec.is_symbolic and any(
+            key[0] in ("python", "command") for key in document.borrowed
+        )
+        names = [*spec.parameters, *spec.constants]
+        for section, entries in (("parameters", spec.parameters), ("constants", spec.constants)):
+            for name in entries:
+                in_file = any((own, name) in document.lines for own in ("parameters", "constants"))
+                in_file |= document.origin(section, name)[0] is document
+                if not (in_file or name in used or own_code):
+                    hint = suggest(name, [other for other in names if other != name])
+                    cause = f"the problem has no such name, and nothing uses it. {hint}"
+                    raise document.error((section, name), cause)
+
     def _note_unused(self) -> None:
         used = self._leaves([*chain(*self.outputs), *self.system.expressions()])
         for name in [*self.spec.parameters, *self.effects]:
@@ -230,32 +281,45 @@ class Assembly:
                 place = self.document.place("parameters", name)
                 warn(f"{place}: nothing observed depends on {self.shown.get(name, name)}.")
 
-    def _noise(self, events: Events) -> Noise:
-        observations, specs = events.observations, list(self.observe.values())
-        which = np.zeros(len(observations), np.int64)
-        for index, name in enumerate(self.observe):
-            which[observations.output == name] = index
+    def _measuring(self) -> Measuring:
         varying = {*self.spec.parameters, *self.effects, *(x.name for x in self.system.states)}
         if not self.spec.is_symbolic:
             varying |= set(self.observe)
         estimated = np.array([bool(self._leaves(output[1:]) & varying) for output in self.outputs])
-        errors = np.array([spec.error for spec in specs])[which]
-        has_sd = np.array([spec.sd is not None for spec in specs])[which]
+        return Measuring(self.observe, estimated, self.model, self.spec.data)
+
+    def _check_values(self, events: Events, noise: Noise) -> None:
         rows = events.observed_rows.copy()
         for wrong, cause in (
             (
-                unfit_for_error(observations.values, errors),
+                unfit_for_error(noise.observations.values, noise.error),
                 "a log or relative error is not defined for it. Leave it out with `ignore`, "
                 "censor it with `censored` and `lloq`, or use another error.",
             ),
             (
-                (observations.censored != 0) & ~has_sd,
+                (noise.observations.censored != 0) & ~noise.has_sd,
                 "a censored value needs `sd` under `observe`.",
             ),
         ):
             rows[events.observed_rows] = wrong
             self.table.refuse(rows, "DV", cause)
-        return Noise(observations, errors, has_sd, estimated[which], np.zeros(len(which), bool))
+
+    def _cannot_simulate(self, events: Events, noise: Noise) -> str:
+        observed = self._leaves([*chain(*self.outputs), *self.system.expressions()])
+        carried = [r.value for r in self.model.requests.values() if isinstance(r, Previous)]
+        values = events.table.column("DV").positions
+        for name in (observed | self._leaves(carried)) & set(self.model.covariates):
+            if column_key(name) == "DV" or (
+                values and events.table.column(name).positions == values
+            ):
+                return (
+                    f"its equations or `sd` use {name}, so other data would change the model. "
+                    "Write the sd in terms of the prediction, or use `error: relative`"
+                )
+        limited = noise.assay is not None and np.isfinite(noise.assay[~noise.has_sd]).any()
+        if limited and not noise.drops_censored:
+            return "a simulated value may be censored, which needs `sd` under `observe`"
+        return ""
 
     def _predictor(self, events: Events, noise: Noise) -> Predictor:
         names, schedule, model = list(self.spec.parameters), events.schedule, self.model
@@ -288,11 +352,10 @@ class Assembly:
         """With its position as each parameter's value, an argument says which one it is."""
         names = list(self.spec.parameters)
         arguments = self._along(separate, [self.arguments] * len(self.outputs), names)
-        positions, _ = arguments.simulator.simulate(
-            arguments.inputs(np.arange(len(names), dtype=float)[None])
-        )
+        count = len(names) + len(arguments.constants)
+        positions, _ = arguments.simulator.simulate(np.arange(count, dtype=float)[None])
         arms, arm = np.unique(positions[0].astype(np.int64), axis=0, return_inverse=True)
-        return Calls(arms, arm.ravel())
+        return Calls(arms, arm.ravel(), arguments.constants)
 
     def _along(self, rows: Schedule, outputs: list[list[Expr]], leading: list[str]) -> Compiled:
         system = System({}, self.system.definitions)

@@ -1,7 +1,7 @@
 """What a problem file may say."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
 
@@ -58,11 +58,50 @@ class Times(Schema):
         return self
 
 
-class ScenarioSpec(Schema):
-    outputs: list[str] = Field(min_length=1)
-    times: Times
+class Treatment(Schema):
     doses: list[dict[str, Text]] = Field(default_factory=list)  # rows, by the data file's columns
     set: dict[str, Constant] = Field(default_factory=dict)  # constants and covariates
+
+
+class ScenarioSpec(Treatment):
+    outputs: list[str] = Field(min_length=1)
+    times: Times
+
+
+SampleTimes = Annotated[
+    list[FiniteFloat],
+    BeforeValidator(lambda value: [value] if isinstance(value, int | float) else value),
+    Field(min_length=1),
+]
+
+
+class CandidateSpec(Treatment):
+    samples: dict[str, SampleTimes] = Field(min_length=1)  # by output
+    subject: Text | None = None  # an existing one
+    subjects: int = Field(default=1, ge=1, le=10_000)  # new ones, all treated alike
+
+    @model_validator(mode="after")
+    def _old_or_new(self) -> "CandidateSpec":
+        if self.subject is not None and self.subjects != 1:
+            raise ValueError("`subject` names an existing one, and `subjects` counts new ones.")
+        return self
+
+
+def _at_start_values(value: Any) -> Any:
+    is_list = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    return dict.fromkeys(value, "start") if is_list else {} if value is None else value
+
+
+def _number_or_start(value: Any) -> Any:
+    if value != "start" and (type(value) not in (int, float) or not math.isfinite(value)):
+        raise ValueError(f"expected a finite number or `start`, not {value!r:.60}.")
+    return value
+
+
+Fix = Annotated[
+    dict[str, Annotated[float | Literal["start"], BeforeValidator(_number_or_start)]],
+    BeforeValidator(_at_start_values),
+]
 
 
 class ProblemSpec(Schema):
@@ -89,10 +128,17 @@ class ProblemSpec(Schema):
     )  # for data fitted exactly
     scenarios: dict[str, ScenarioSpec] = Field(default_factory=dict)
     derived: Annotated[dict[str, Text], Section] = Field(default_factory=dict)
+    candidates: Annotated[dict[str, CandidateSpec], Section] = Field(default_factory=dict)
+    fix: Fix = Field(default_factory=dict)
+    planned: bool = False  # whether the data's samples are without values
 
     @property
     def is_symbolic(self) -> bool:
         return self.equations is not None or self.sbml is not None
+
+    @property
+    def outputs(self) -> dict[str, OutputSpec]:
+        return self.observe or {"y": OutputSpec()}
 
     @model_validator(mode="after")
     def _one_kind_of_model(self) -> "ProblemSpec":
@@ -101,7 +147,7 @@ class ProblemSpec(Schema):
         if len(kinds) != 1:
             raise ValueError("give exactly one of `equations` (or `sbml`), `python` and `command`.")
         only_for = {
-            "equations": ("random", "likelihood", "ode", "scenarios"),
+            "equations": ("random", "likelihood", "ode", "scenarios", "candidates"),
             "python": ("vectorized", "timeout", "files"),
             "command": ("timeout", "files"),
         }

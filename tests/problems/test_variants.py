@@ -1,0 +1,143 @@
+"""A variant must be the problem that editing the file would give."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+
+import cgn_core as cgn
+from tests.support.places import PROBLEMS, example
+
+ARMS = "ID,ARM,TIME,DV\n1,a,1,2\n1,a,2,1\n2,b,1,4\n2,b,2,3\n3,<b,1,5\n"
+
+
+def varied(name, **variant):
+    return cgn.load_problem(PROBLEMS / f"{name}.yaml", variant=variant)
+
+
+def test_keys_are_merged_replaced_and_removed(write_problem, tmp_path):
+    file = write_problem(
+        "y = c * exp(-k * t)",
+        ARMS,
+        constants={"c": 3},
+        derived={"twice": "2 * k"},
+        data_options={"ignore": {"ID": 3}},
+    )
+    (tmp_path / "other.csv").write_text("ID,TIME,DV\n3,1,9\n4,1,8\n4,2,7")
+    changes = {"parameters": {"k": {"start": 2}, "c": (1, 9)}, "derived": None, "data": "other.csv"}
+    problem = cgn.load_problem(file, variant=changes)
+    assert problem.parameter_names == ["k", "c"]
+    assert problem.nominal.tolist() == pytest.approx([2, 3])
+    assert problem.parameters.range[:, 0].tolist() == [0.1, 10]
+    assert problem.observations.values.tolist() == [8, 7]
+    assert not problem.derived
+
+
+def test_leaving_out_adds_to_what_the_file_ignores(write_problem):
+    file = write_problem("y = k", ARMS, data_options={"ignore": {"ID": 1}})
+    for left_out, values in (({"ID": 2}, [5]), ({"ARM": "<b"}, [4, 3])):
+        problem = cgn.load_problem(file, variant={"leave_out": left_out})
+        assert problem.observations.values.tolist() == values
+
+
+def test_candidates_change_no_fingerprint_and_a_fixed_value_does(theophylline):
+    candidates = {"late": {"subject": 1, "samples": {"conc": 48}}}
+    assert varied("theophylline", candidates=candidates).fingerprint == theophylline.fingerprint
+    digests = {varied("theophylline", fix={"ka": value}).fingerprint for value in (1, 2)}
+    assert len(digests | {theophylline.fingerprint}) == 3
+    pickle.dumps(varied("theophylline", candidates=candidates))
+
+
+@pytest.mark.parametrize(
+    ("name", "fix"),
+    [
+        ("theophylline", {"CL": 1.7}),
+        ("theophylline_population", {"V_pop": 33, "var(eta_V)": 0.03, "corr(eta_ka,eta_k)": 0}),
+    ],
+)
+def test_a_fixed_parameter_gives_the_objective_at_its_value(name, fix):
+    whole, part = example(name), varied(name, fix=fix)
+    values = dict(zip(whole.parameter_names, 1.1 * whole.nominal, strict=True)) | fix
+    assert part.parameter_names == [each for each in values if each not in fix]
+    assert part.objective([values[each] for each in part.parameter_names]) == pytest.approx(
+        whole.objective(list(values.values()))
+    )
+
+
+@pytest.mark.parametrize("own_code", [False, True])
+def test_one_arm_or_all_can_be_fixed_also_for_a_black_box(write_problem, tmp_path, own_code):
+    (tmp_path / "model.py").write_text("def f(x): return [x[0] * x[1] * t for t in (1,2,1,2,1)]")
+    parameters = {"F": {"range": [0.1, 9], "per": "ID", "start": 4}, "k": [0.1, 10]}
+    model = {"python": "model.py:f"} if own_code else {"equations": "y = F * k * t"}
+    file = write_problem(data=ARMS, parameters=parameters, **model)
+    for fix, x, expected in (
+        ({"F[2]": 7}, [1, 3, 2], [2, 4, 14, 28, 6]),
+        ({"F[2]": 7, "F": 1}, [2], [2, 4, 14, 28, 2]),
+        (["F"], [2], [8, 16, 8, 16, 8]),
+        ({"k": 1}, [1, 2, 3], [1, 2, 2, 4, 3]),
+    ):
+        assert cgn.load_problem(file, variant={"fix": fix}).predict(x)[0].tolist() == expected
+
+
+def test_a_petab_variant_is_the_problem_with_edited_tables(reference, tmp_path):
+    folder = shutil.copytree(next(reference.glob("petab_benchmarks/Boehm*")), tmp_path / "copy")
+    file = next(folder.glob("*.yaml"))
+    fix = {"k_phos": 15000.0, "sd_pSTAT5A_rel": 4.0}
+    variant = cgn.load_problem(file, variant={"fix": fix, "leave_out": {"time": [0, 240]}})
+    for path in folder.glob("*.tsv"):
+        path.chmod(0o644)
+        header, *rows = (line.split("\t") for line in path.read_text().splitlines() if line)
+        rows = [dict(zip(header, row, strict=False)) for row in rows]
+        for row in rows:
+            if row.get("parameterId") in fix:
+                row |= {"estimate": "0", "nominalValue": str(fix[row["parameterId"]])}
+        rows = [row.values() for row in rows if float(row.get("time", 1)) not in (0, 240)]
+        path.write_text("".join("\t".join(row) + "\n" for row in [header, *rows]))
+    edited = cgn.load_problem(file)
+    assert variant.parameter_names == edited.parameter_names
+    x = 1.1 * edited.nominal
+    assert variant.objective(x) == pytest.approx(edited.objective(x), rel=1e-6)
+    with pytest.raises(cgn.InputError, match="variant: observe: a PEtab problem takes `fix`"):
+        cgn.load_problem(file, variant={"observe": {}})
+
+
+@pytest.mark.parametrize(
+    ("variant", "message"),
+    [
+        ({"fixx": {}}, "variant: fixx: unknown key. Did you mean 'fix'"),
+        ({"fix": {"kaa": 1}}, "variant: fix.kaa: no parameter .* Did you mean 'ka'"),
+        ({"fix": {"ka": "high"}}, "variant: fix.ka: expected a finite number"),
+        ({"fix": ["ka", "CL", "V"]}, "variant: fix: it leaves nothing"),
+        ({"parameters": {"kaa": {"start": 1}}}, "variant: parameters.kaa: .* Did you mean 'ka'"),
+        ({"parameters": {"kaa": [1, 2]}}, "variant: parameters.kaa: .* nothing uses it"),
+        ({"constants": {"Vv": 30}}, "variant: constants.Vv: .* Did you mean 'V'"),
+        ({"data": {"ignor": {}}}, "variant: data.ignor: unknown key. Did you mean 'ignore'"),
+        ({"leave_out": {"DOSE": 1}}, "variant: .*theophylline.csv: no column 'DOSE'"),
+        ({"leave_out": "ID"}, "variant: leave_out: give a column and its value"),
+        ({"parameters": {"ka": {"start": -1}}}, "variant: .*theophylline.yaml, line 5: param"),
+        ({"fix": {"ka": object()}}, "variant: it must map"),
+    ],
+)
+def test_a_bad_variant_is_refused_with_its_place(variant, message):
+    with pytest.raises(cgn.InputError, match=f"^{message}"):
+        varied("theophylline", **variant)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "TIME,AMT,DVID\n0,5,\n1,,y\n1,,z\n2,,y\n2,,z",
+        "TIME,AMT,DVID,DV\n0,5,,.\n1,,y,.\n1,,z,0\n2,,y,\n2,,z,",
+        "TIME,AMT,y,z\n0,5,,\n1,,,\n2,,,",
+    ],
+)
+def test_a_planned_design_predicts_but_is_not_fitted(problem_of, data, caplog):
+    equations, observe = "d/dt(y) = -k * y\nz = 2 * y", {"y": {"error": "log"}, "z": {}}
+    problem = problem_of(equations, data, observe=observe, planned=True)
+    assert problem.predict([1])[0] == pytest.approx(np.outer(5 / np.exp([1, 2]), [1, 2]).ravel())
+    assert "Observations of z: 2 at times 1, 2; planned" in json.dumps(problem.reading.lines)
+    assert not caplog.text
+    with pytest.raises(cgn.InputError, match="a planned design has no values to fit"):
+        cgn.fit(problem)
