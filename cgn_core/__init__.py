@@ -10,6 +10,8 @@ from cgn_core.errors import InputError, RunError
 from cgn_core.processor import choose_target
 
 if TYPE_CHECKING:
+    from cgn_core.analysis.design.stages import design
+    from cgn_core.analysis.simulated.replicates import replicates
     from cgn_core.analysis.stages import analyse
     from cgn_core.analysis.structure.labels import structure
     from cgn_core.execution.fitting import fit
@@ -23,9 +25,11 @@ __all__ = [
     "Problem",
     "RunError",
     "analyse",
+    "design",
     "fit",
     "load_problem",
     "open_study",
+    "replicates",
     "structure",
 ]
 
@@ -33,9 +37,11 @@ __all__ = [
 _HOMES = {
     "Problem": "problems.problem",
     "analyse": "analysis.stages",
+    "design": "analysis.design.stages",
     "fit": "execution.fitting",
     "load_problem": "loading.formats",
     "open_study": "storage.reading",
+    "replicates": "analysis.simulated.replicates",
     "structure": "analysis.structure.labels",
 }
 

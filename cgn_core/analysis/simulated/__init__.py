@@ -1,0 +1,1 @@
+"""Data that are simulated and then analysed: replicates, and the outcomes of a design."""

@@ -1,0 +1,116 @@
+"""An analysis cut down to its verdicts and limits, for the many data sets that are simulated."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from cgn_core.analysis.derived import derived_limits
+from cgn_core.analysis.functions.limits import Region
+from cgn_core.analysis.optima import find_optima, run_profiles
+from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.analysis.priors import profiled_without_priors
+from cgn_core.analysis.profiles.curve import Profile, Task
+from cgn_core.analysis.profiles.ends import judge_profiles
+from cgn_core.analysis.run_points import Pool
+from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure
+from cgn_core.analysis.structure.sampled import flat_in_the_data
+from cgn_core.arrays import Floats
+from cgn_core.errors import InputError
+from cgn_core.execution.evaluators import Evaluator
+from cgn_core.problems.problem import Problem
+
+FAILED, SKIPPED = "failed", "skipped"
+
+
+class Outcome(TypedDict):
+    """Along the parameters and then the derived quantities, on the natural scale. Plain data."""
+
+    verdict: list[str]
+    best: list[float]
+    intervals: list[list[list[float]]]  # each one's: lower, upper and best
+    failure: str
+
+
+class _Skipped(Profile):
+    """It asks for no optimisation."""
+
+    def adopt(self, *_: Any) -> list[Task]:
+        return []
+
+    def explore(self, *_: Any) -> list[Task]:
+        return []
+
+    def challenge(self, *_: Any) -> list[Task]:
+        return []
+
+    def dips(self) -> list[Floats]:
+        return []
+
+
+def judged(
+    problem: Problem,
+    pool: Pool,
+    options: AnalysisOptions,
+    structure: Structure,
+    skipped: Sequence[int] = (),
+) -> Outcome:
+    """What `analyse` would say, by the same steps. The `skipped` parameters are not profiled."""
+    parameters = problem.parameters
+    profiling, _ = find_optima(Evaluator(problem), pool, options)
+    profiling.profiles = [
+        (_Skipped if index in skipped else Profile)(
+            parameters, index, options.distance, profiling.refiner.diligence
+        )
+        for index in range(len(parameters))
+    ]
+    run_profiles(profiling, options)
+    flat = flat_in_the_data(profiling.refiner, profiling.best, structure.flat)
+    compensated = np.zeros(len(parameters), bool)
+    if flat is not None:
+        compensated[np.flatnonzero(flat.compensated)] = True
+    alone = profiled_without_priors(profiling, options)
+    findings = judge_profiles(profiling, alone, structure.labels == UNIDENTIFIABLE, compensated)
+    outcome = Outcome(
+        verdict=[SKIPPED if i in skipped else own.verdict for i, own in enumerate(findings)],
+        best=parameters.to_natural(profiling.best).tolist(),
+        intervals=[],
+        failure="",
+    )
+    for index, finding in enumerate(findings):
+        z = np.array(finding.intervals)
+        x = parameters.among([index]).to_natural(z[..., None])[..., 0]
+        outcome["intervals"].append(np.where(np.isinf(z), z, x).tolist())
+    if problem.derived:
+        table = derived_limits(Region.of(profiling, alone), flat)
+        outcome["verdict"] += table["derived_verdict"].values.tolist()
+        outcome["best"] += table["derived_best"].values.tolist()
+        parts = [table[f"derived_interval_{part}"].values for part in ("lower", "upper", "best")]
+        outcome["intervals"] += [own[~np.isnan(own[:, 0])].tolist() for own in np.transpose(parts)]
+    return outcome
+
+
+def attempted(work: Callable[[], Outcome], problem: Problem) -> Outcome:
+    """One data set that cannot be simulated or analysed must not end all the others."""
+    try:
+        return work()
+    except InputError as error:
+        count = len(problem.parameters) + len(problem.derived)
+        cause = str(error).removeprefix(f"{problem.place}: ")
+        nothing = [[[np.nan] * 3]] * count
+        return Outcome(
+            verdict=[FAILED] * count, best=[np.nan] * count, intervals=nothing, failure=cause
+        )
+
+
+def limits_of(outcomes: Sequence[Outcome]) -> tuple[Floats, Floats]:
+    """The outermost ones, each (outcomes, quantities)."""
+    ends = [[(own[0][0], own[-1][1]) for own in outcome["intervals"]] for outcome in outcomes]
+    lower, upper = np.moveaxis(np.array(ends), 2, 0)
+    return lower, upper
+
+
+def derived_at(problem: Problem, x: Floats) -> Floats:
+    """(points, parameters) -> (points, derived)."""
+    columns = [model.simulate(x).prediction for model in problem.derived.values()]
+    return np.hstack([np.empty((len(x), 0)), *columns])
