@@ -18,6 +18,7 @@ from pydantic import Field
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError, suggest
 from cgn_core.files.text import decode
+from cgn_core.models import sandbox
 from cgn_core.models.outcomes import Cause, Simulation
 from cgn_core.models.sandbox import CallFailedError, Sandbox, describe_exit, end_process_group
 
@@ -105,7 +106,10 @@ class BlackBox:
     def load(self) -> None:
         """Import the user's code, without calling it."""
         build = partial(_prepare, self.function, self.observations)
-        self._local.call = Sandbox(build, self.timeout) if self.isolated else build()
+        if self.timeout is not None and not sandbox.IS_AVAILABLE:
+            raise InputError("timeout: a Python function cannot be given one on Windows.")
+        isolated = self.isolated and sandbox.IS_AVAILABLE
+        self._local.call = Sandbox(build, self.timeout) if isolated else build()
 
     def simulate(self, x: Floats) -> Simulation:
         simulation = Simulation.empty(len(x), self.observations)

@@ -17,6 +17,7 @@ from cgn_core.errors import InputError
 from cgn_core.models.outcomes import Cause
 
 _PR_SET_PDEATHSIG = 1
+IS_AVAILABLE = os.name == "posix"  # Windows cannot hand a child the connection in this way
 
 
 class CallFailedError(Exception):
@@ -28,7 +29,10 @@ class CallFailedError(Exception):
 def end_process_group(process: "subprocess.Popen[bytes]") -> None:
     """Kill a process that leads its own session, with all that it started."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        else:
+            process.kill()
     process.wait()
 
 
@@ -55,13 +59,15 @@ class Sandbox:
 
     def _start(self) -> None:
         self._connection, theirs = Pipe()
+        # A site's set-up may have added to PYTHONPATH since this process began.
+        paths = [*sys.path, *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths))},
             )
         self._stop = weakref.finalize(self, end_process_group, self._process)
         self._connection.send_bytes(cloudpickle.dumps(self._build))
