@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +37,9 @@ from cgn_core.execution.placement import make_evaluator
 from cgn_core.files.documents import Document
 from cgn_core.problems.description import describe
 from cgn_core.problems.problem import Problem
+from cgn_core.storage.completeness import refuse_incomplete
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
+from cgn_core.storage.writer import read_metadata
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,11 +110,19 @@ def _single_runs(run: xr.Dataset | Iterable[xr.Dataset]) -> Iterable[xr.Dataset]
     elif "objective" not in run or "x" not in run:
         raise InputError("analyse: `run` must be what `fit` returned, or a store of it.")
     else:
+        _check_source(run)
         present = run["objective"].notnull().compute()
         if present.any():
             yield run.isel(
                 iteration=present.any("point").values, point=present.any("iteration").values
             )
+
+
+def _check_source(run: xr.Dataset) -> None:
+    """Plain xarray opens a store of the first release with zeros in place of lost chunks."""
+    source = Path(run.encoding.get("source", ""))
+    if source.name and source.is_dir() and (metadata := read_metadata(source)):
+        refuse_incomplete(source, metadata)
 
 
 def run_analysis(

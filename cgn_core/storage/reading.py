@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cgn_core.errors import InputError, suggest
-from cgn_core.storage.files import is_locked
+from cgn_core.storage.completeness import EVERY_CHUNK, missing_chunks, refuse_incomplete
+from cgn_core.storage.locks import is_locked
 from cgn_core.storage.trajectory import FINISHED
 from cgn_core.storage.writer import LOCK, METADATA, read_metadata
 
@@ -20,21 +21,35 @@ if TYPE_CHECKING:
 ANALYSIS = "analysis.zarr"
 
 
-def open_store(path: Path) -> "xr.Dataset":
+def open_store(path: Path, as_dask: bool = False) -> "xr.Dataset":
     """Values are read when they are used."""
     import xarray as xr
 
-    if read_metadata(path) is None:
+    if (metadata := read_metadata(path)) is None:
         raise InputError(f"{path}: there is no store here.")
-    return xr.open_zarr(path, chunks=None, consolidated=True)
+    refuse_incomplete(path, metadata)
+    return xr.open_zarr(path, chunks={} if as_dask else None, consolidated=True)
+
+
+def is_whole(path: Path) -> bool:
+    try:
+        metadata = read_metadata(path)
+    except InputError:
+        return False
+    return metadata is not None and not missing_chunks(path, metadata)
 
 
 def save_dataset(dataset: "xr.Dataset", path: Path) -> None:
-    """Whole or not at all."""
-    partial = path.with_name(f"{path.name}.partial")
-    dataset.to_zarr(partial, mode="w", zarr_format=2, consolidated=True)
-    shutil.rmtree(path, ignore_errors=True)
+    """Whole or not at all. What was there stays until then."""
+    partial, former = (path.with_name(f"{path.name}.{end}") for end in ("partial", "former"))
+    dataset.assign_attrs({EVERY_CHUNK: 1}).to_zarr(
+        partial, mode="w", zarr_format=2, consolidated=True, write_empty_chunks=True
+    )
+    if path.exists():
+        shutil.rmtree(former, ignore_errors=True)
+        path.rename(former)
     partial.rename(path)
+    shutil.rmtree(former, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -50,15 +65,19 @@ class Run:
         return open_store(self.path)
 
     def progress(self) -> dict[str, Any]:
-        """Read from the metadata alone."""
+        """Without reading any values."""
         metadata = read_metadata(self.path)
         attributes = metadata[".zattrs"] if metadata else {}
         status = "running" if is_locked(self.path / LOCK) else "interrupted"
+        if attributes.get("status") == FINISHED:
+            status = FINISHED
+        if metadata and missing_chunks(self.path, metadata):
+            status = "incomplete"
         return {
             "problem": self.problem,
             "solver": self.solver,
             "seed": self.seed,
-            "status": FINISHED if attributes.get("status") == FINISHED else status,
+            "status": status,
             "iterations": metadata["iteration/.zarray"]["shape"][0] - 1 if metadata else 0,
             "evaluations": attributes.get("evaluation_count", 0),
             "best": attributes.get("best_objective", float("nan")),
@@ -134,7 +153,11 @@ class Study:
             )
 
         def of_solver(label: str) -> "xr.Dataset":
-            stores = {run.seed: xr.open_zarr(run.path) for run in chosen if run.solver == label}
+            stores = {
+                run.seed: open_store(run.path, as_dask=True)
+                for run in chosen
+                if run.solver == label
+            }
             if solver is None or seed is None:  # an index lets clusters of different sizes align
                 stores = {
                     key: _trust_as_variables(ds).assign_coords(point=range(ds.sizes["point"]))

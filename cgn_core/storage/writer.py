@@ -11,7 +11,7 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,15 @@ from numcodecs import Blosc
 
 from cgn_core.arrays import Array
 from cgn_core.errors import InputError, RunError
-from cgn_core.storage.files import locked, replacing
+from cgn_core.storage.completeness import missing_chunks
+from cgn_core.storage.files import replacing
+from cgn_core.storage.locks import Lock, locked
 from cgn_core.storage.trajectory import COORDINATES, FORMAT_VERSION, Trajectory
 
 METADATA = ".zmetadata"
 # Inside an array's directory, where Zarr does not look for members of the group.
-LOCK, _CHECKPOINT = "iteration/.lock", "iteration/.checkpoint"
+LOCK, _CHECKPOINT = "iteration/.lease", "iteration/.checkpoint"
+_BEGUN = "iteration/.lock"  # marks a directory as a store before anything is committed
 _CODEC = Blosc("lz4", clevel=1, shuffle=Blosc.SHUFFLE)
 _SMALLEST_CHUNK, _LARGEST_CHUNK, _CHUNKS = 1_000_000, 128_000_000, 6
 
@@ -38,6 +41,13 @@ class DifferentRunError(InputError):
         super().__init__(f"{self.difference}. Choose another path, or remove it.")
 
 
+def _raise_if_passing(path: Path, error: Exception) -> None:
+    """The file system's trouble may pass, so the store must not be replaced for it."""
+    lasting = (None, errno.ENOENT, errno.EINVAL, errno.ENOTDIR, errno.EISDIR)
+    if isinstance(error, OSError) and error.errno not in lasting:
+        raise RunError(f"{path}: cannot be read now ({error}). Try again.") from None
+
+
 def read_metadata(path: Path) -> dict[str, Any] | None:
     """None if nothing was committed yet."""
     try:
@@ -45,7 +55,8 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
         written = metadata[".zattrs"]["format_version"]
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        _raise_if_passing(path, error)
         raise InputError(f"{path}: this is not a store of cgn-core, or it is damaged.") from None
     if written != FORMAT_VERSION:
         raise InputError(f"{path}: store format {written} needs a newer release of cgn-core.")
@@ -55,15 +66,17 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
 @contextmanager
 def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator["StoreWriter"]:
     """`patience` is how long to wait for another writer to go."""
-    if path.exists() and not (path / LOCK).exists() and not _is_empty_or_a_store(path):
+    if path.exists() and not (path / _BEGUN).exists() and not _is_empty_or_a_store(path):
         raise InputError(
             f"{path}: this exists and is not a store of cgn-core. Choose another path."
         )
-    with _write_errors(path):
-        (path / LOCK).parent.mkdir(parents=True, exist_ok=True)
-        (path / LOCK).touch()
-    with locked(path / LOCK, f"{path}: another process is writing this store.", patience):
-        yield StoreWriter(path, iterations)
+    with ExitStack() as stack:
+        with _write_errors(path):
+            (path / _BEGUN).parent.mkdir(parents=True, exist_ok=True)
+            (path / _BEGUN).touch()
+            refusal = f"{path}: another process is writing this store."
+            lock = stack.enter_context(locked(path / LOCK, refusal, patience))
+        yield StoreWriter(path, iterations, lock)
 
 
 def _is_empty_or_a_store(path: Path) -> bool:
@@ -84,8 +97,8 @@ def _write_errors(path: Path) -> Iterator[None]:
 
 
 class StoreWriter:
-    def __init__(self, path: Path, iterations: int) -> None:
-        self.path, self._iterations = path, iterations
+    def __init__(self, path: Path, iterations: int, lock: Lock) -> None:
+        self.path, self._iterations, self._lock = path, iterations, lock
         self._metadata: dict[str, Any] = {}  # as on disk
         self._rows_written = 0
 
@@ -104,9 +117,7 @@ class StoreWriter:
                 trajectory.dims[name] = tuple(dims)
                 trajectory.rows[name] = self._read_rows(name, metadata[f"{name}/.zarray"])
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.EINVAL):
-                # The file system's trouble may pass; the store must not be replaced for it.
-                raise RunError(f"{self.path}: cannot be read now ({error}). Try again.") from None
+            _raise_if_passing(self.path, error)
             raise DifferentRunError(self.path, f"its checkpoint cannot be read ({error})") from None
         if self._rows_written > self._iterations + 1:
             raise DifferentRunError(
@@ -127,14 +138,16 @@ class StoreWriter:
             metadata
             and metadata[".zattrs"].items() >= trajectory.attributes.items()
             and metadata["iteration/.zarray"]["shape"] == [len(trajectory)]
+            and not missing_chunks(self.path, metadata)
         )
 
     def commit(self, trajectory: Trajectory, state: dict[str, Array], durable: bool) -> None:
         entries: dict[str, Any] = {".zgroup": {"zarr_format": 2}}
         with _write_errors(self.path):
+            self._lock.confirm()
             for name, (dims, values) in (trajectory.fixed | trajectory.final).items():
                 entries |= _array_entries(name, dims, values.shape, values.shape, values.dtype)
-                if name in trajectory.final or not self._rows_written:
+                if name in trajectory.final or ".zgroup" not in self._metadata:
                     self._write_chunk(name, 0, values, durable)
             for name, rows in trajectory.rows.items():
                 chunks = self._metadata.setdefault(
@@ -230,7 +243,7 @@ def _array_entries(
             "chunks": list(chunks),
             "dtype": dtype.str,
             "compressor": _CODEC.get_config(),
-            "fill_value": None,
+            "fill_value": "NaN" if dtype.kind == "f" else None,  # a lost chunk is no perfect fit
             "filters": None,
             "order": "C",
         },

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
-from cgn_core.storage.files import locked
+from cgn_core.storage.locks import locked
 from cgn_core.study.plan import Plan
 
 DEFAULT_STUDY = "config/config.yaml"
@@ -96,7 +96,7 @@ class StudyWorkflow:
             # In place of Snakemake's own lock, which outlives a kill and must be lifted by hand.
             self._held.enter_context(
                 locked(
-                    places.markers / "lock", f"the study {places.study} is already running here."
+                    places.markers / "lease", f"the study {places.study} is already running here."
                 )
             )
             self._held.enter_context(serving(places, cluster, local_workers))

@@ -1,0 +1,66 @@
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+import cgn_core as cgn
+from cgn_core.storage import locks
+from cgn_core.storage.locks import is_locked, locked
+from tests.support.places import PROBLEMS, command
+
+# As on another node: it has another name, and no `flock` of its own is seen here.
+HOLDER = """
+import fcntl, pathlib, socket, sys
+socket.gethostname = lambda: sys.argv[2] or socket.os.uname().nodename
+fcntl.flock = lambda *_: None
+from cgn_core.storage import locks
+locks.LEASE_SECONDS = 2.5
+with locks.locked(pathlib.Path(sys.argv[1]), ""):
+    print(flush=True)
+    input()
+"""
+
+
+@contextmanager
+def holder(path, host):
+    arguments = [sys.executable, "-c", HOLDER, path, host]
+    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        yield process
+        process.kill()
+
+
+@pytest.mark.parametrize("host", ["", "another-node"])
+def test_a_lock_holds_while_its_holder_lives_and_no_longer(tmp_path, monkeypatch, host):
+    monkeypatch.setattr(locks, "LEASE_SECONDS", 2.5)
+    path = tmp_path / "lease"
+    with holder(path, host):
+        assert is_locked(path)
+        with pytest.raises(cgn.InputError, match="taken"), locked(path, "taken"):
+            pass
+    with locked(path, "taken") as lock:
+        assert lock.is_held
+    assert not is_locked(path)
+
+
+def test_a_writer_whose_lock_was_taken_over_writes_no_more(tmp_path):
+    store = tmp_path / "run.zarr"
+
+    def model(x):
+        (store / "iteration/.lease").unlink(missing_ok=True)
+        return x
+
+    with pytest.raises(cgn.RunError, match="another process has taken it"):
+        cgn.fit(cgn.Problem.from_function(model, [2], {"a": (1, 9)}), "cgn", 4, store=store)
+    assert not (store / ".zmetadata").exists()
+
+
+def test_a_fit_needs_no_module_that_windows_lacks(tmp_path):
+    script = (
+        "import sys; sys.modules.update(fcntl=None, resource=None); import cgn_core as cgn;"
+        f"problem = cgn.load_problem({str(PROBLEMS / 'ratio.yaml')!r});"
+        "print(cgn.fit(problem, 'cgn', 5, iterations=2, store='run.zarr').sizes['iteration'])"
+    )
+    result = command(sys.executable, "-c", script, cwd=tmp_path)
+    assert result.stdout == "3\n", result.stderr
