@@ -19,6 +19,7 @@ from cgn_core.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
 LEASE_SECONDS = 30.0
+HANDOVER_SECONDS = 45.0  # for a job whose study was killed, or whose worker retires, to leave
 _TOUCH_SECONDS, _LOOK_SECONDS = 1.0, 0.1
 _QUIET_SECONDS = 3.0  # a longer wait is explained
 
