@@ -5,7 +5,8 @@ import os
 import sys
 from importlib import import_module
 
-os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # before NumPy is imported
+# Before NumPy is imported. A section that measures more cores asks for them.
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "CGN_THREADS": "1"}
 SECTIONS = (
     "engine",
     "solvers",

@@ -10,7 +10,7 @@ from benchmarks.common import table, timed
 from cgn_core.arrays import Floats
 from cgn_core.execution.cluster_settings import ClusterSettings
 from cgn_core.execution.clusters import own_cluster
-from cgn_core.execution.scattering import DaskEvaluator
+from cgn_core.execution.placement import make_evaluator
 
 _RANGES = {"a": (0.1, 10), "b": (0.1, 10)}
 
@@ -46,7 +46,7 @@ def _busy_share(client: Client, workers: int) -> float:
 def _round_trip(client: Client, tasks: int) -> float:
     """Seconds for a batch in so many tasks, of a model that costs nothing."""
     problem = cgn.Problem.from_function(lambda x: x, [1, 2], _RANGES, vectorized=True)
-    evaluator = DaskEvaluator(problem, client)
+    evaluator = make_evaluator(problem, client)
     evaluator.chunk_count = lambda _: tasks
     return float(
         np.median(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,15 @@ from cgn_core.execution.evaluators import Evaluator
 from cgn_core.problems.noise import Resample
 from cgn_core.problems.problem import Evaluation, Problem
 from cgn_core.simulation.effort import THOROUGH
-from cgn_core.solvers.differences import forward_slopes, magnitudes
+from cgn_core.solvers.differences import forward_slopes, in_groups, magnitudes
 from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions, LmState
 from cgn_core.solvers.protocol import Asking, Request
 
 _STEPS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # for differences, the first that is smooth
 _ROUGH_STEP = 3e-2
+# Predictions in a group's batch, and its fewest points. Smaller groups spread more evenly and stay
+# in the cache; larger ones fill the integrator's lanes and share the interpreter's work.
+_WORK_OF_A_GROUP, _POINTS_TO_OPTIMISE, _POINTS_TO_EVALUATE = 400_000, 12, 64
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,36 @@ class Quadratic(NamedTuple):
     jacobian: Floats  # (points, features, parameters), of the weighted features
 
 
+class _Group(NamedTuple):
+    z: Floats
+    aim: Aim
+    free: Mask
+    data: Resample | None
+    difference_step: float
+
+
+def _groups(count: int, problem: Problem, evaluations_each: int, fewest: int) -> list[Ints]:
+    """The problem's sizes alone decide them, so a checkpoint serves any number of workers."""
+    parts = in_groups(np.arange(count), problem, evaluations_each)
+    if not parts or problem.model.runs_user_code:  # its evaluations are scattered instead
+        return parts or [np.arange(0)]
+    size = max(fewest, _WORK_OF_A_GROUP // (evaluations_each * problem.noise.work))
+    return np.array_split(np.arange(count), max(len(parts), round(count / size)))
+
+
+def _outcomes(evaluator: Evaluator, z: Floats) -> tuple[Floats, Ints]:
+    found = evaluator.evaluate(Request(z, np.arange(len(z))))
+    return found.objective, found.cause
+
+
+def _optimise(evaluator: Evaluator, group: _Group) -> Points:
+    return Refiner(evaluator.problem, evaluator, group.difference_step).optimise_here(group)
+
+
+def _rows_of(data: Resample, rows: Ints) -> Resample:
+    return Resample(data.shift[rows], data.counts[rows])
+
+
 @dataclass
 class Refiner:
     problem: Problem
@@ -56,6 +90,13 @@ class Refiner:
             return (yield Request(z, np.arange(len(z)), tolerance))
 
         return self._answer(ask(), resample)
+
+    def outcomes(self, z: Floats) -> tuple[Floats, Ints]:
+        """The objectives and causes alone, of any number of points."""
+        groups = _groups(len(z), self.problem, 1, _POINTS_TO_EVALUATE)
+        parts = self.evaluator.perform(_outcomes, [z[rows] for rows in groups])
+        objective, cause = map(np.concatenate, zip(*parts, strict=True))
+        return objective, cause
 
     def second_opinion(self, z: Floats) -> Floats:
         """The objective a hair away, more tightly integrated. For a fluke it is much higher."""
@@ -126,9 +167,21 @@ class Refiner:
         free: Mask | None = None,
         resample: Callable[[Ints], Resample] | None = None,
     ) -> Points:
+        """In groups that bound the memory, and that cores or workers take one at a time."""
+        free = np.broadcast_to(True if free is None else free, z.shape)
+        groups = [
+            _Group(
+                z[rows], aim, free[rows], resample(rows) if resample else None, self.difference_step
+            )
+            for rows in _groups(len(z), self.problem, z.shape[1], _POINTS_TO_OPTIMISE)
+        ]
+        return Points.join([Points(*part) for part in self.evaluator.perform(_optimise, groups)])
+
+    def optimise_here(self, group: _Group) -> Points:
+        z, aim, free, data, _ = group
+        resample = partial(_rows_of, data) if data else None
         method, state = self._begin(z.copy(), self.evaluate(z, resample))
-        if free is not None:
-            state.free[:] = free
+        state.free[:] = free
         state.done |= ~state.free.any(axis=1) | (state.current.objective <= aim.low_enough)
         slow, last_gain = np.zeros(len(z), int), np.zeros(len(z))
         for _ in range(aim.iterations):

@@ -11,10 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from cgn_core import limits
 from cgn_core.arrays import Floats
+from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.first_cluster import first_cluster, generator
 from cgn_core.files.documents import Schema
@@ -66,8 +66,7 @@ class Fit:
     def run(self, store: Path | None, lock_patience: float = 0.5) -> Trajectory:
         self.solver.problem.check_size(self.settings.points)
         trajectory = self._new_trajectory(store)
-        # One thread, so that the last digits do not depend on where the run is scheduled.
-        with threadpool_limits(1, "blas"):
+        with ONE_BLAS_THREAD:
             if store is None:
                 self._advance(trajectory, None)
             else:

@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def make_evaluator(
-    problem: Problem, client: "Client | None", patience: float | None = None
-) -> Evaluator:
+def make_evaluator(problem: Problem, client: "Client | None") -> Evaluator:
+    """Whoever hands over a client wants it used."""
     if client is None:
         return Evaluator(problem)
     from cgn_core.execution.scattering import DaskEvaluator
+    from cgn_core.execution.sending import Sender
 
-    return DaskEvaluator(problem, client, patience)
+    return DaskEvaluator(problem, Sender(problem, client))

@@ -6,11 +6,13 @@ nearness, and takes one damped Gauss-Newton step on them: one evaluation a point
 """
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field
 
+from cgn_core import cores
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.compiling import cached
 from cgn_core.files.documents import Schema
@@ -48,19 +50,21 @@ class ClusterGaussNewton(Solver[CgnState, CgnOptions]):
     def iterate(self, state: CgnState, rng: np.random.Generator) -> Asking[None]:
         moving, current = self._moving(state), state.current
         usable = np.isfinite(current.objective)
-        steps = _steps(
-            moving,
-            state.z,
-            current.features,
-            current.weights,
-            current.residuals,
-            np.ascontiguousarray(state.z[usable].T),
-            np.ascontiguousarray(current.features[usable].T),
-            self.parameters.width,
-            self.parameters.scaled_bounds,
-            self.options.gamma,
-            state.damping,
+        steps_of = partial(
+            _steps,
+            z=state.z,
+            features=current.features,
+            weights=current.weights,
+            residuals=current.residuals,
+            cluster_z=np.ascontiguousarray(state.z[usable].T),
+            cluster_features=np.ascontiguousarray(current.features[usable].T),
+            width=self.parameters.width,
+            bounds=self.parameters.scaled_bounds,
+            gamma=self.options.gamma,
+            damping=state.damping,
         )
+        shares = cores.shares(len(moving), state.z.size + current.features.size)
+        steps = np.vstack(cores.spread(steps_of, [moving[share] for share in shares]))
         proposed = self.parameters.clip(state.z[moving] + steps)
         trial = yield Request(proposed, moving)
         kept = trial.objective <= current.objective[moving]

@@ -14,10 +14,12 @@ theirs.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pydantic import Field
 
+from cgn_core import cores
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.files.documents import Schema
 from cgn_core.problems.predictors import Labelled
@@ -186,21 +188,27 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
             hint=rng.standard_normal((count, len(width))),
         )
         answers = Answers(*np.empty((2, count, len(width))), *np.empty((2, count)))
+
+        def answer(memory: tuple[Floats, Floats], rows: Ints) -> None:
+            asked = Questions(*(part[rows] for part in questions))
+            found = propose(asked, *memory, self.parameters.scaled_bounds / width, self.neighbours)
+            for whole, part in zip(answers, found, strict=True):
+                whole[rows] = part
+
         row = np.full(len(state.z), -1)
         row[moving] = np.arange(count)
         for cell in cells(positions, np.arange(len(state.z))):
             rows = row[cell][row[cell] >= 0]
             if len(rows):
                 filled = np.arange(depth) < state.remembered[cell, None]
-                found = propose(
-                    Questions(*(part[rows] for part in questions)),
+                memory = (
                     np.ascontiguousarray(state.positions[cell][filled].T),
                     state.features[cell][filled],
-                    self.parameters.scaled_bounds / width,
-                    self.neighbours,
                 )
-                for whole, part in zip(answers, found, strict=True):
-                    whole[rows] = part
+                each = memory[0].size + self.neighbours * memory[1].shape[1]
+                cores.spread(
+                    partial(answer, memory), [rows[part] for part in cores.shares(len(rows), each)]
+                )
         return answers
 
     def _adapt(

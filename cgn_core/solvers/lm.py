@@ -6,6 +6,7 @@ follows a narrow valley for one evaluation where a new Jacobian costs one a para
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pydantic import Field
@@ -15,6 +16,7 @@ from cgn_core.files.documents import Schema
 from cgn_core.problems.predictors import Labelled
 from cgn_core.problems.problem import Evaluation
 from cgn_core.solvers.differences import forward_slopes, in_groups
+from cgn_core.solvers.lockstep import in_shares
 from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver, per_point
 
 _TRIALS = 6  # on one Jacobian
@@ -99,6 +101,10 @@ class LevenbergMarquardt(Solver[LmState, LmOptions]):
 
     def advance(self, state: LmState, points: Ints) -> Asking[None]:
         """One Jacobian for these points, and steps on it until one is taken."""
+        each = len(self.parameters) * state.current.features.shape[1]
+        yield from in_shares(partial(self._advance, state), points, each)
+
+    def _advance(self, state: LmState, points: Ints) -> Asking[None]:
         parameters, z, before = self.parameters, state.z[points], state.current[points]
         slopes = yield from forward_slopes(
             parameters, z, before.features, state.free[points], points, self.options.difference_step

@@ -49,7 +49,7 @@ class Access:
         self._client, self._patience = client, patience
 
     def evaluator(self, problem: Problem) -> Evaluator:
-        return make_evaluator(problem, self._client, self._patience)
+        return make_evaluator(problem, self._client)
 
 
 @contextmanager

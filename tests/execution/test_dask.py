@@ -6,7 +6,9 @@ import ssl
 import stat
 import threading
 import time
+from contextlib import nullcontext
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -14,12 +16,15 @@ import xarray as xr
 from distributed import Client, Security
 
 import cgn_core as cgn
+from cgn_core.analysis import local_fits
+from cgn_core.execution import scattering
 from cgn_core.execution.cluster_settings import ClusterSettings
 from cgn_core.execution.clusters import connected, keys_in, private_directory, running_cluster
 from cgn_core.execution.fitting import prepare_fit
 from cgn_core.execution.scattering import DaskEvaluator
+from cgn_core.execution.sending import Sender
 from cgn_core.files.documents import Document
-from tests.support.places import example, without_clock
+from tests.support.places import eventually, example, without_clock
 
 pytestmark = pytest.mark.xdist_group("dask")
 
@@ -142,9 +147,85 @@ def test_without_workers_a_job_says_so_and_evaluates_itself(theophylline, caplog
         n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", set_as_default=False
     ) as empty:
         fit = prepare_fit(theophylline, "cgn", 0, {"points": 9, "iterations": 3}, Document("test"))
-        fit.evaluator = DaskEvaluator(theophylline, empty, patience=0.5)
+        fit.evaluator = DaskEvaluator(theophylline, Sender(theophylline, empty, patience=0.5))
         run = fit.run(None).into_dataset()
     assert "No Dask worker has come" in caplog.text
     xr.testing.assert_identical(
         without_clock(run), without_clock(cgn.fit(theophylline, "cgn", 9, iterations=3))
     )
+
+
+def _tasks(client):
+    return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+
+def test_a_batch_is_sent_only_if_it_is_worth_it_or_on_request(client, pbpk, monkeypatch):
+    x = np.tile(pbpk.nominal, (40, 1))
+    for always, worth, is_sent in ((False, 1e9, False), (False, 1e-9, True), (True, 1e9, True)):
+        monkeypatch.setattr(scattering, "WORTH_SENDING", worth)
+        before, evaluator = _tasks(client), DaskEvaluator(pbpk, Sender(pbpk, client), always)
+        assert np.array_equal(evaluator.simulate(x, None).prediction, pbpk.predict(x))
+        assert (_tasks(client) > before) == is_sent
+
+
+def test_an_analysis_sends_whole_profiles_and_ends_the_same(client, theophylline, monkeypatch):
+    monkeypatch.setattr(local_fits, "_WORK_OF_A_GROUP", 1)
+    run, sent, results = cgn.fit(theophylline, "cgn", 20), [], Sender.results
+
+    def noting(self, work, items):
+        sent.append(work.func.__name__)
+        return results(self, work, items)
+
+    monkeypatch.setattr(Sender, "results", noting)
+    xr.testing.assert_identical(
+        cgn.analyse(theophylline, run, client=client, bootstrap=30),
+        cgn.analyse(theophylline, run, bootstrap=30),
+    )
+    assert "_step" in sent
+
+
+@pytest.fixture
+def in_threads():
+    with Client(
+        n_workers=0,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        set_as_default=False,
+    ) as client:
+        yield client
+
+
+def _where(_problem, seconds):
+    time.sleep(seconds)
+    return "Dask" in threading.current_thread().name
+
+
+def test_a_worker_that_comes_late_takes_the_rest_of_the_batch(in_threads, theophylline):
+    on_worker = []
+    for _, place in Sender(theophylline, in_threads, 0).results(
+        _where, dict.fromkeys(range(30), 0.1)
+    ):
+        if not on_worker:
+            in_threads.cluster.scale(1)
+            in_threads.wait_for_workers(1)
+        on_worker.append(place)
+    assert len(on_worker) == 30
+    assert not on_worker[0]
+    assert sum(on_worker) > 10
+
+
+def test_a_paused_worker_does_not_count_as_present(in_threads, theophylline):
+    with dask.config.set({"distributed.worker.memory.pause": 1e-9}):
+        in_threads.cluster.scale(1)
+        eventually(lambda: in_threads.nthreads() and not in_threads.cluster.scheduler.running)
+    assert dict(Sender(theophylline, in_threads, 0.2).results(_where, {0: 0})) == {0: False}
+
+
+@pytest.mark.parametrize("may_go_on", [True, False])
+def test_a_job_that_loses_its_scheduler_goes_on_if_it_may(in_threads, theophylline, may_go_on):
+    sender = Sender(theophylline, in_threads, None, lambda: may_go_on)
+    threading.Timer(0.3, in_threads.cluster.close).start()
+    with nullcontext() if may_go_on else pytest.raises(cgn.RunError, match="scheduler is gone"):
+        assert dict(sender.results(_where, {0: 0, 1: 0})) == {0: False, 1: False}

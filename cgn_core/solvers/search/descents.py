@@ -5,6 +5,7 @@ several steps on one Jacobian with Broyden's update between them, and no final d
 """
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.problem import Evaluation
 from cgn_core.solvers.differences import forward_slopes
+from cgn_core.solvers.lockstep import in_shares
 from cgn_core.solvers.protocol import Asking, Request
 from cgn_core.solvers.search.trust_region import bounded_steps, steps_alike
 
@@ -90,7 +92,20 @@ def advance(
     descents: Descents, parameters: Parameters, difference_step: float, goal: Floats, unit: float
 ) -> Asking[None]:
     """One Jacobian for each that is not done, and its steps. `unit` is 1 in -2 log L."""
-    rows = np.flatnonzero(~descents.done)
+    work = partial(_advance, descents, parameters, difference_step, goal, unit)
+    each = len(parameters) * descents.current.features.shape[1]
+    yield from in_shares(work, np.flatnonzero(~descents.done), each)
+    descents.done |= descents.jacobians >= _MOST_JACOBIANS
+
+
+def _advance(
+    descents: Descents,
+    parameters: Parameters,
+    difference_step: float,
+    goal: Floats,
+    unit: float,
+    rows: Ints,
+) -> Asking[None]:
     z, current = descents.z[rows], descents.current
     descents.recent[rows] = np.column_stack([descents.recent[rows, 1:], current.objective[rows]])
     descents.jacobians[rows] += 1
@@ -102,7 +117,6 @@ def advance(
     now = current.objective[rows]
     enough = np.maximum(_LITTLE * unit, _SMALL_SHARE * (now - goal[rows]))
     descents.done[rows] |= descents.recent[rows, 0] - now < enough
-    descents.done |= descents.jacobians >= _MOST_JACOBIANS
 
 
 def _use_slopes(
@@ -169,9 +183,9 @@ def _try_steps(
     correction = steps_alike(factors[poor], held[poor], _pull(jacobian[poor], bend))
     small = abs(correction).max(axis=1, initial=0) < _STRAIGHT * length[poor]
     small[small] = np.linalg.norm(correction[small], axis=1) < _STRAIGHT * length[poor[small]]
-    if len(poor := poor[small]):
-        corrected = parameters.clip(proposed[poor] + correction[small] * width)
-        second = yield Request(corrected, rows[poor])
-        better = second.objective < after.objective[poor]
-        proposed[poor[better]], after[poor[better]] = corrected[better], second[better]
+    poor = poor[small]
+    corrected = parameters.clip(proposed[poor] + correction[small] * width)
+    second = yield Request(corrected, rows[poor])
+    better = second.objective < after.objective[poor]
+    proposed[poor[better]], after[poor[better]] = corrected[better], second[better]
     return proposed, after, promised, length
