@@ -134,7 +134,7 @@ def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> It
 
 def about_profiles(profiling: Profiling) -> Iterator[Caution]:
     names = np.array(profiling.refiner.problem.parameters.names)
-    if not profiling.complete:
+    if not profiling.complete and not profiling.out_of_time:
         yield Caution(
             "Some profiles did not settle. An end that could not be confirmed is reported as open.",
             "Some profiles did not settle, so an open end may be closed after all.",
@@ -145,15 +145,28 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
             "modes are not told apart, and the limits are rough.",
             "The model is not smooth, so the limits are rough.",
         )
-    if failing := [names[p.index] for p in profiling.profiles if p.ends_in_failure()]:
+    finished = [profile for profile in profiling.profiles if not profile.unfinished]
+    if failing := [names[p.index] for p in finished if p.ends_in_failure()]:
         yield Caution(
             f"The model fails, or a constraint is broken, next to values of {listed(failing)} "
             "that still fit. Such an end is reported as open."
         )
-    if periodic := [names[p.index] for p in profiling.profiles if p.recurs()]:
+    if periodic := [names[p.index] for p in finished if p.recurs()]:
         yield Caution(
             f"Values of {listed(periodic)} that fit keep recurring outside the range, as a "
             "phase's do. Both ends are reported as open; `bounds` would choose one period."
+        )
+
+
+def about_budget(left_out: Sequence[str], profiling: Profiling) -> Iterator[Caution]:
+    if left_out:
+        doubt = " An unfinished profile may yet find fits that widen the others' limits."
+        yield Caution(
+            f"`budget_seconds` ran out before {listed(left_out)} were finished. With a checkpoint, "
+            "a further analysis goes on from here." + doubt * profiling.out_of_time,
+            "The time ran out, so this is provisional."
+            if profiling.out_of_time
+            else f"The time ran out before {listed(left_out)}.",
         )
 
 

@@ -1,12 +1,17 @@
 """The limits of the problem's `derived` quantities."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
+from cgn_core.analysis.findings import UNFINISHED, End
 from cgn_core.analysis.functions.limits import Region, find_limits
+from cgn_core.analysis.priors import UNLIMITED
 from cgn_core.analysis.structure.flatness import FlatDirections, units_at
 from cgn_core.analysis.summaries import findings_table
 from cgn_core.arrays import Floats
+from cgn_core.execution.evaluators import OutOfTimeError
 
 _STEP = 1e-5  # relative, of central differences
 
@@ -30,6 +35,8 @@ def derived_limits(region: Region, flat: FlatDirections | None) -> xr.Dataset:
     if flat is not None and flat.count:
         unseen = flat.crossing(gradients)
     best = values(region.profiling.best[None])[0]
-    return findings_table(
-        "derived", list(problem.derived), best, find_limits(region, values, unseen)
-    )
+    try:
+        findings = find_limits(region, values, unseen)
+    except OutOfTimeError:
+        findings = [replace(UNLIMITED, ends=(End(UNFINISHED), End(UNFINISHED)))] * len(best)
+    return findings_table("derived", list(problem.derived), best, findings)

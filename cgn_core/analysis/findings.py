@@ -14,7 +14,15 @@ OPEN, DATA, BOUND, POSITIVITY, PRIOR, MODEL = (
     "prior",
     "model",
 )
-VERDICTS = ("identifiable", "multimodal", "bounded_below", "bounded_above", "unidentifiable")
+UNFINISHED = "unfinished"  # the budget ran out first; it is a verdict too
+VERDICTS = (
+    "identifiable",
+    "multimodal",
+    "bounded_below",
+    "bounded_above",
+    "unidentifiable",
+    UNFINISHED,
+)
 
 
 class Interval(NamedTuple):
@@ -46,6 +54,8 @@ class Finding:
     @property
     def verdict(self) -> str:
         """Only the data make a quantity identifiable, and a bound's limit is none of theirs."""
+        if any(end.cause == UNFINISHED for end in self.ends):
+            return UNFINISHED
         if all(end.cause == DATA for end in self.ends):
             return "identifiable" if len(self.intervals) == 1 else "multimodal"
         below, above = (end.cause in (DATA, POSITIVITY) for end in self.ends)

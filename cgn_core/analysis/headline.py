@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from cgn_core.analysis.findings import BOUND, POSITIVITY, PRIOR
+from cgn_core.analysis.findings import BOUND, POSITIVITY, PRIOR, UNFINISHED
 from cgn_core.analysis.wording import justified, listed
 
 _MOST_NAMED, _MOST_SPELLED_OUT = 6, 3
@@ -30,7 +30,7 @@ def _about_parameters(result: xr.Dataset) -> Iterator[str]:
         yield "The data determine every parameter."
     elif len(fixed):
         yield f"The data determine {len(fixed)} of {len(names)} parameters ({listed(fixed)})."
-    else:
+    elif UNFINISHED not in verdict:
         yield "The data determine no parameter on its own."
     yield from _several_values(result, "parameter", "")
     never = result["structural"].values == "unidentifiable"
@@ -40,6 +40,7 @@ def _about_parameters(result: xr.Dataset) -> Iterator[str]:
             "The data limit {} on one side only.",
         ),
         ((verdict == "unidentifiable") & ~never, "The data leave {} undetermined."),
+        ((verdict == UNFINISHED) & ~never, "The analysis of {} is unfinished."),
         (never, "No data of this kind can determine {}."),
     ):
         if chosen.any():
@@ -77,7 +78,8 @@ def _about_functions(result: xr.Dataset) -> Iterator[str]:
         yield f"The data {also} determine {listed(single)}."
     for kind in ("derived", "combination"):
         yield from _several_values(result, kind, f"{kind}_")
-    undecided = ~np.isin(result["derived_verdict"].values, ("identifiable", "multimodal"))
+    not_denied = ("identifiable", "multimodal", UNFINISHED)
+    undecided = ~np.isin(result["derived_verdict"].values, not_denied)
     if undecided.any():
         yield f"The data do not determine {listed(result['derived'].values[undecided])}."
 

@@ -102,7 +102,9 @@ def _confirmed_best(refiner: Refiner, ranked: Points) -> Points:
 
 def _refuse_another_function(refiner: Refiner, z: Floats, stored: Floats) -> None:
     """No fingerprint sees all that a function depends on. A random one cannot be told apart."""
+    journal, refiner.evaluator.journal = refiner.evaluator.journal, None  # it must be asked anew
     first, second = refiner.evaluate(z).objective, refiner.evaluate(z).objective
+    refiner.evaluator.journal = journal
     differs = ~np.isclose(first, stored, rtol=1e-3, atol=1e-9 * abs(stored).max())
     if differs.mean() > 0.5 and np.array_equal(first, second) and np.isfinite(first).any():
         raise InputError(

@@ -17,6 +17,7 @@ class AnalysisOptions(Schema):
     distance: float = Field(default=3.0, gt=0, le=10)  # decades beyond the range
     starts: int = Field(default=48, ge=1, le=10_000)
     structure_seconds: float = Field(default=20.0, ge=0, le=1e6)
+    budget_seconds: float | None = Field(default=None, ge=0, le=1e9)
     bootstrap: int = Field(default=0, ge=0, le=100_000)
     resample: Literal["residual", "case"] = "residual"
     seed: int = Field(default=0, ge=0)

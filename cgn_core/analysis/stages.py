@@ -3,18 +3,20 @@
 import json
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from cgn_core.analysis import bootstrap, cautions, headline, summaries
 from cgn_core.analysis.cautions import Caution
-from cgn_core.analysis.combinations.choice import find_combinations
+from cgn_core.analysis.combinations.choice import Combination, find_combinations
 from cgn_core.analysis.comparison import compare, shrinkage
+from cgn_core.analysis.course import PROFILES, Course, course_of
 from cgn_core.analysis.derived import derived_limits
+from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.functions.limits import Region
 from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
@@ -24,13 +26,14 @@ from cgn_core.analysis.priors import profiled_without_priors
 from cgn_core.analysis.profiles.ends import judge_profiles
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points, Pool
-from cgn_core.analysis.standard_errors import standard_errors
+from cgn_core.analysis.standard_errors import error_table, standard_errors
 from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure, judge_structure
 from cgn_core.analysis.structure.sampled import flat_in_the_data
 from cgn_core.analysis.subjects import fitted_curves
 from cgn_core.analysis.thresholds import accepted_points
 from cgn_core.analysis.wording import listed
 from cgn_core.arrays import Floats
+from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.placement import make_evaluator
@@ -38,6 +41,7 @@ from cgn_core.files.documents import Document
 from cgn_core.problems.description import describe
 from cgn_core.problems.problem import Problem
 from cgn_core.storage.completeness import refuse_incomplete
+from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
 from cgn_core.storage.writer import read_metadata
 
@@ -52,6 +56,7 @@ def analyse(
     run: xr.Dataset | Iterable[xr.Dataset],
     *,
     client: "Client | None" = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Say which parameters the data determine, from re-optimised profile likelihoods.
@@ -62,7 +67,11 @@ def analyse(
     run : xarray.Dataset, or several
         What `fit` returned. Several runs of the problem are pooled.
     client : distributed.Client, optional
-        Its workers evaluate the model.
+        Its workers share the profiles. Without one, this machine's cores do.
+    checkpoint : path, optional
+        A directory in which to save progress, and from which to continue. It is removed at the end.
+    budget_seconds : float, optional
+        After so long, what is not finished is reported as `unfinished`.
     level : float, default 0.95
         Of the limits.
     threshold : {"auto", "likelihood", "f"}
@@ -92,9 +101,14 @@ def analyse(
     """
     settings = Document("analyse").validate(AnalysisOptions, options)
     runs = list(_single_runs(run))
-    return run_analysis(
-        make_evaluator(problem, client), runs, [str(r.attrs.get("solver")) for r in runs], settings
+    path, labels = (
+        Path(checkpoint) if checkpoint else None,
+        [str(r.attrs.get("solver")) for r in runs],
     )
+    result = run_analysis(make_evaluator(problem, client), runs, labels, settings, path)
+    if path and not result.attrs["unfinished"]:
+        discard_journal(path)
+    return result
 
 
 def _single_runs(run: xr.Dataset | Iterable[xr.Dataset]) -> Iterable[xr.Dataset]:
@@ -130,7 +144,9 @@ def run_analysis(
     runs: Sequence[xr.Dataset],
     labels: Sequence[str],
     options: AnalysisOptions,
+    checkpoint: Path | None = None,
 ) -> xr.Dataset:
+    """The checkpoint is left for the caller to discard, once the result is safe."""
     problem = evaluator.problem
     options = options.model_copy(update={"resample": bootstrap.kind_of(problem, options)})
     if problem.profiles_noise_out and options.tolerance not in (None, problem.tolerance):
@@ -146,19 +162,29 @@ def run_analysis(
         raise InputError(
             f"{problem.place}: a run was made with another model or other data. Fit again."
         )
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with (
+        ONE_BLAS_THREAD,
+        np.errstate(all="ignore"),
+        course_of(evaluator, checkpoint, options.budget_seconds) as course,
+    ):
         pool = Pool.of(runs)
         profiling, start = find_optima(evaluator, pool, options)
+        course.stage, course.profiling = PROFILES, profiling
         run_profiles(profiling, options)
         accepted, notes = _accepted(profiling, pool, options)
         notes += cautions.about_best_fit(runs, profiling, start)
+        course.stage = "the structure"
         structure = judge_structure(problem, options.structure_seconds)
-        result = _conclusions(profiling, structure, accepted, options, notes)
+        result = _conclusions(course, profiling, structure, accepted, options)
+        notes += cautions.about_profiles(profiling)
+        notes += cautions.about_ends(result)
         result = result.merge(compare(runs, labels, profiling.levels.threshold), join="exact")
         result["shrinkage"] = ("parameter", shrinkage(pool.first.z, accepted.z))
         best = problem.parameters.to_natural(profiling.best)
         result.update(predictive_check(problem, best, options.level, options.seed))
-        notes += _add_bootstrap(result, profiling, accepted, options)
+        refits = partial(_add_bootstrap, result, profiling, accepted, options)
+        notes += course.attempt("the bootstrap's refits", refits, [])
+        notes += cautions.about_budget(course.left_out, profiling)
         notes += cautions.about_noise(result, profiling, options)
         notes += cautions.about_runs(result, profiling, accepted)
         reading = describe(problem)
@@ -175,6 +201,7 @@ def run_analysis(
         reading=list(reading.lines),
         best_objective=profiling.levels.best,
         threshold=profiling.levels.threshold,
+        unfinished=int(bool(course.left_out)),
         threshold_rule=profiling.threshold.rule,
         evaluation_count=evaluator.evaluations,
         options=json.dumps(options.model_dump()),
@@ -206,43 +233,55 @@ def _accepted(
 
 
 def _conclusions(
+    course: Course,
     profiling: Profiling,
     structure: Structure,
     accepted: Points,
     options: AnalysisOptions,
-    notes: list[Caution],
 ) -> xr.Dataset:
-    """All that is read from the profiles or built on them. Adds to the `notes`."""
+    """All that is read from the profiles or built on them."""
     problem, parameters = profiling.refiner.problem, profiling.refiner.problem.parameters
     flat = flat_in_the_data(profiling.refiner, profiling.best, structure.flat)
     compensated = np.zeros(len(parameters), bool)
     if flat is not None:
         compensated[np.flatnonzero(flat.compensated)] = True
+    course.stage = "what makes each limit"
     alone = profiled_without_priors(profiling, options)
+    course.left_out += [PROFILES] * any(each and each.out_of_time for each in (profiling, alone))
     findings = judge_profiles(profiling, alone, structure.labels == UNIDENTIFIABLE, compensated)
     region = Region.of(profiling, alone)
-    combinations = find_combinations(region, findings, flat)
+    combinations: list[Combination] = course.attempt(
+        "the combinations", partial(find_combinations, region, findings, flat), []
+    )
+    course.stage = "the derived quantities"
+    derived = derived_limits(region, flat)
+    course.left_out += [course.stage] * bool((derived["derived_verdict"] == UNFINISHED).any())
     best, accepted_x = parameters.to_natural(profiling.best), parameters.to_natural(accepted.z)
-    fit = _best_fit(problem, best)
-    result = xr.merge(
+    errors: xr.Dataset = course.attempt(
+        "the standard errors",
+        partial(standard_errors, profiling.refiner, profiling.best, findings),
+        error_table(best * np.nan, best),
+    )
+    bands: xr.Dataset = course.attempt(
+        "the predictions", partial(prediction_bands, region, accepted.z), xr.Dataset()
+    )
+    course.stage, fit = "the fit itself", _best_fit(problem, best)
+    return xr.merge(
         [
             summaries.verdicts(profiling, findings),
             structure.as_dataset(),
-            standard_errors(profiling.refiner, profiling.best, findings),
+            errors,
             summaries.modes(profiling, accepted),
             summaries.combination_table(combinations, accepted_x),
-            derived_limits(region, flat),
+            derived,
             summaries.pair_profiles(profiling, findings, combinations),
-            prediction_bands(region, accepted.z),
+            bands,
             fit,
             fitted_curves(problem, fit, best, accepted_x),
         ],
         compat="override",
         join="exact",
     )
-    notes += cautions.about_profiles(profiling)
-    notes += cautions.about_ends(result)
-    return result
 
 
 def _add_bootstrap(

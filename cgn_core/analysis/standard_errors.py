@@ -35,11 +35,12 @@ def standard_errors(refiner: Refiner, z: Floats, findings: Sequence[Finding]) ->
     error = spread * parameters.stretch(z)
     known = free & np.isfinite(error) & [finding.is_determined for finding in findings]
     error = np.where(known, error, np.nan)
+    return error_table(error, parameters.to_natural(z))
+
+
+def error_table(error: Floats, x: Floats) -> xr.Dataset:
     return xr.Dataset(
-        {
-            "standard_error": ("parameter", error),
-            "rse": ("parameter", 100 * error / abs(parameters.to_natural(z))),
-        }
+        {"standard_error": ("parameter", error), "rse": ("parameter", 100 * error / abs(x))}
     )
 
 
@@ -54,7 +55,7 @@ def _observed_covariance(refiner: Refiner, z: Floats, axes: Floats, objective: f
     covariance = np.eye(count)
     if not len(near) or refiner.is_rough or (parameters.clip(points) != points).any():
         return covariance
-    above, below = refiner.evaluate(points).objective.reshape(2, -1)
+    above, below = refiner.outcomes(points)[0].reshape(2, -1)
     rise = np.zeros((len(near), len(near)))
     rise[first, second] = rise[second, first] = (above + below - 2 * objective) / (2 * _STEP**2)
     own = np.diag(rise)

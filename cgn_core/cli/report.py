@@ -16,6 +16,7 @@ from cgn_core.loading.formats import load_problem
 from cgn_core.problems.problem import Problem
 from cgn_core.report.content import Subject
 from cgn_core.report.pages import write_index, write_page
+from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.reading import Run, runs_at
 from cgn_core.storage.writer import read_metadata
 from cgn_core.study.config import file_name
@@ -40,6 +41,7 @@ def run(arguments: Namespace) -> None:
     labels = {key: _labels(group) for key, group in groups.items()}
     solvers = list(dict.fromkeys(label for own in labels.values() for label in own))
     names: list[str] = []
+    spent: list[Path] = []  # kept to the end, or a second call would analyse those problems again
     title = arguments.out.resolve().name
     for key, group in groups.items():
         names.append(_unused(file_name(key[0]), names))
@@ -51,10 +53,15 @@ def run(arguments: Namespace) -> None:
             no_analysis="none were asked for.",
         )
         if not arguments.no_analysis:
-            _analyse(subject, group[0][0].path, arguments.problem, options)
+            checkpoint = arguments.out / f".{subject.name}.checkpoint"
+            _analyse(subject, group[0][0].path, arguments.problem, options, checkpoint)
+            if subject.analysis is None or not subject.analysis.attrs["unfinished"]:
+                spent.append(checkpoint)
         write_page(subject, arguments.out, title)
         print(f"{subject.name}: {subject.answer}")
     print(f"Report: {write_index(names, arguments.out, title).absolute()}")
+    for checkpoint in spent:
+        discard_journal(checkpoint)
 
 
 def _unused(name: str, taken: Container[str]) -> str:
@@ -75,13 +82,17 @@ def _labels(group: Opened) -> list[str]:
     return [labels[key] for key in keys]
 
 
-def _analyse(subject: Subject, store: Path, given: list[Path], options: AnalysisOptions) -> None:
+def _analyse(
+    subject: Subject, store: Path, given: list[Path], options: AnalysisOptions, checkpoint: Path
+) -> None:
     problem = _problem_of(subject.runs[0], store, given)
     if isinstance(problem, str):
         subject.no_analysis = f"{problem} Name it with `cgn report --problem FILE`."
         return
     try:
-        subject.analysis = run_analysis(Evaluator(problem), subject.runs, subject.labels, options)
+        subject.analysis = run_analysis(
+            Evaluator(problem), subject.runs, subject.labels, options, checkpoint
+        )
     except ExactFitError as error:
         subject.no_analysis = str(error)
 

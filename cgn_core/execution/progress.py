@@ -1,6 +1,8 @@
-"""Telling the user how a run goes: a bar on a terminal, plain lines in a log."""
+"""Telling the user how work goes: a bar on a terminal, plain lines in a log."""
 
+import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +11,8 @@ import numpy as np
 
 from cgn_core.storage.trajectory import Trajectory
 
-_SECONDS_BETWEEN_LINES = 5
+log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_REDRAWS = 5, 0.5
 
 
 def describe(trajectory: Trajectory) -> str:
@@ -46,3 +49,32 @@ def progress(label: str, iterations: int) -> Iterator[Callable[[Trajectory], Non
             )
 
     yield write_line
+
+
+@contextmanager
+def narrating(label: str, in_words: Callable[[], str]) -> Iterator[None]:
+    """From a thread of its own, so that no step is long enough to be silent."""
+    if not log.isEnabledFor(logging.INFO):
+        yield
+        return
+    ended, began = threading.Event(), time.monotonic()
+
+    def redraw() -> None:
+        from tqdm import tqdm
+
+        with tqdm(desc=label, bar_format="{desc} [{elapsed}]", leave=False) as line:
+            while not ended.wait(_SECONDS_BETWEEN_REDRAWS):
+                line.set_description_str(f"{label}: {in_words()}")
+
+    def write_lines() -> None:
+        # Ever more rarely, so that a day's log stays short.
+        while not ended.wait(np.clip((time.monotonic() - began) / 20, _SECONDS_BETWEEN_LINES, 60)):
+            log.info("%s: %s", label, in_words())
+
+    narrator = threading.Thread(target=redraw if sys.stderr.isatty() else write_lines, daemon=True)
+    narrator.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        narrator.join()

@@ -16,6 +16,7 @@ from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.profiles.curve import Levels
 from cgn_core.analysis.structure.flatness import units_at
 from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.execution.evaluators import Evaluator
 from cgn_core.problems.problem import Evaluation
 from cgn_core.solvers.differences import in_groups, magnitudes
 
@@ -76,6 +77,17 @@ class Climber:
 
     def climb(self, climbs: Climbs, negligible: Callable[[Climbs], Floats], steps: int) -> None:
         """In place, until each one's promised rise is `negligible`, or for so many steps."""
+
+        def climb_here(evaluator: Evaluator, _inputs: object) -> tuple[Floats, Floats, Mask]:
+            own = replace(self, refiner=replace(self.refiner, evaluator=evaluator))
+            own._climb(climbs, negligible, steps)
+            return climbs.z, climbs.height, climbs.settled
+
+        inputs = (climbs, self.levels, negligible(climbs), steps)
+        (reached,) = self.refiner.evaluator.perform(climb_here, [inputs])
+        climbs.z, climbs.height, climbs.settled = reached
+
+    def _climb(self, climbs: Climbs, negligible: Callable[[Climbs], Floats], steps: int) -> None:
         radius = np.full(len(climbs.z), _FIRST_RADIUS)
         speeding = np.zeros(len(climbs.z), bool)
         for _ in range(steps):

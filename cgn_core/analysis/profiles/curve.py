@@ -83,6 +83,7 @@ class Profile:
         self._scanned: set[int] = set()
         self.window = (-math.inf, math.inf)
         self.levels = Levels(0, 1)
+        self.unfinished = False  # whether the budget ran out while it still had tasks
 
     @property
     def nodes(self) -> list[Node]:
@@ -202,7 +203,9 @@ class Profile:
         evidence.
         """
         ends, fitting = self._ends(), self._fitting
-        if self.recurs():
+        if self.unfinished:
+            ends = [-math.inf, math.inf]
+        elif self.recurs():
             ends[0], ends[-1] = -math.inf, math.inf
         return [
             Interval(
@@ -214,6 +217,10 @@ class Profile:
     def outermost(self, side: int) -> Floats:
         """The fit with the lowest (side 0) or highest (1) value."""
         return self._fitting[-side].z
+
+    def reaches_edge(self, side: int) -> bool:
+        """Whether values fit all the way to that end of the window."""
+        return self._at_edge(self._fitting[-side], side)
 
     def recurs(self) -> bool:
         """Whether so many separate modes lie outside the range that more are to be expected."""

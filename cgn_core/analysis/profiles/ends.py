@@ -12,6 +12,7 @@ from cgn_core.analysis.findings import (
     OPEN,
     POSITIVITY,
     PRIOR,
+    UNFINISHED,
     End,
     Finding,
 )
@@ -118,6 +119,8 @@ def _constrained(profiling: Profiling) -> Mask:
 
 
 def _open_end(profiling: Profiling, profile: Profile, side: int) -> End:
+    if profile.unfinished and not profile.reaches_edge(side):
+        return End(UNFINISHED)
     parameters, index = profiling.refiner.problem.parameters, profile.index
     bound = parameters.to_scaled(parameters.bounds)[side, index]
     if abs(profile.outermost(side)[index] - bound) < 1e-3 * parameters.width[index]:

@@ -12,6 +12,7 @@ from cgn_core.analysis.profiles.curve import Levels, Profile, Task
 from cgn_core.analysis.run_points import Points, spread_out
 from cgn_core.analysis.thresholds import Threshold
 from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.execution.evaluators import OutOfTimeError
 from cgn_core.models.outcomes import Cause
 
 _MOST_ROUNDS = 120
@@ -26,6 +27,8 @@ class Profiling:
     distance: float
     profiles: list[Profile] = field(default_factory=list)
     complete: bool = False
+    out_of_time: bool = False
+    unsettled: set[int] = field(default_factory=set)  # the profiles with tasks in this round
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @property
@@ -57,7 +60,11 @@ class Profiling:
             threshold=levels.threshold,
             iterations=150,
         )
-        return self._optimise(z, aim)
+        try:
+            return self._optimise(z, aim)
+        except OutOfTimeError:
+            self.out_of_time = True
+            return Points(z, np.full(len(z), np.inf))
 
     def allow_for_roughness(self) -> None:
         """The best point of a rough objective is a lucky one, which no profile would match."""
@@ -93,16 +100,28 @@ class Profiling:
                 self.polish(self.best[None], 1e-6)
                 anchor, anchor_z = self.levels, self.best
             tasks, dips = self._plan(anchor_z, anchor)
-            if not tasks and not dips:
+            if self.out_of_time:  # the best fit itself is in doubt
+                self.unsettled = set(range(len(parameters)))
+            elif not tasks and not dips:
                 self.complete = True
                 return
-            if dips:
-                self.polish(np.array(dips), 1e-3)
-            if tasks:
-                failed = self._perform(tasks, anchor)
-                if again := [task for task in failed if task.decisive]:
-                    with self.refiner.trying_harder():
-                        self._perform(again, anchor)
+            else:
+                self._round(tasks, dips, anchor)
+            if self.out_of_time:
+                for index in self.unsettled:
+                    self.profiles[index].unfinished = True
+                return
+
+    def _round(self, tasks: list[Task], dips: list[Floats], anchor: Levels) -> None:
+        if dips:
+            self.polish(np.array(dips), 1e-3)
+        try:
+            failed = self._perform(tasks, anchor) if tasks else []
+            if again := [task for task in failed if task.decisive]:
+                with self.refiner.trying_harder():
+                    self._perform(again, anchor)
+        except OutOfTimeError:
+            self.out_of_time = True
 
     def _plan(self, best_z: Floats, levels: Levels) -> tuple[list[Task], list[Floats]]:
         accepted, tasks, dips = self.accepted(), [], []
@@ -114,7 +133,7 @@ class Profiling:
         revive = partial(
             revived, self.refiner.problem.parameters, self._rng, accepted.z, diligence.revivals
         )
-        smooth = not self.refiner.is_rough
+        smooth, unsettled = not self.refiner.is_rough, set()
         for profile in self.profiles:
             profile.aim(best_z, Levels(levels.best, self.threshold(levels.best, profile.index)))
             own = profile.adopt(accepted, smooth)
@@ -122,7 +141,10 @@ class Profiling:
                 profile.forget_gaps()
             own = own + profile.explore(smooth) or profile.challenge(others, self.visited, revive)
             tasks += own
-            dips += [] if own else profile.dips()
+            own_dips = [] if own else profile.dips()
+            dips += own_dips
+            unsettled |= {profile.index} if own or own_dips else set()
+        self.unsettled = unsettled
         return tasks, dips
 
     def _perform(self, tasks: list[Task], levels: Levels) -> list[Task]:
@@ -134,16 +156,16 @@ class Profiling:
         starts[np.arange(len(owner)), pinned[owner]] = np.array([task.value for task in tasks])[
             owner
         ]
-        first = self.refiner.evaluate(starts)
-        ranked = np.lexsort((first.objective, owner))[np.searchsorted(owner, np.arange(len(tasks)))]
+        objective, cause = self.refiner.outcomes(starts)
+        ranked = np.lexsort((objective, owner))[np.searchsorted(owner, np.arange(len(tasks)))]
         chosen = starts[ranked]
         margin = levels.margin
         negligible = self.refiner.diligence.negligible
         aim = Aim(negligible * margin, levels.best + 0.01 * margin, levels.threshold)
         ends = self._optimise(chosen, aim, np.arange(len(parameters)) != pinned[:, None])
-        for task, z, objective in zip(tasks, *ends, strict=True):
-            self.profiles[task.parameter].add(z, float(objective))
-        return [tasks[index] for index in np.flatnonzero(first.cause[ranked] == Cause.INTEGRATION)]
+        for task, z, reached in zip(tasks, *ends, strict=True):
+            self.profiles[task.parameter].add(z, float(reached))
+        return [tasks[index] for index in np.flatnonzero(cause[ranked] == Cause.INTEGRATION)]
 
     def _optimise(self, z: Floats, aim: Aim, free: Mask | None = None) -> Points:
         ends, levels = self.refiner.refine(z, aim, free), self.levels

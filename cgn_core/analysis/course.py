@@ -1,0 +1,64 @@
+"""The course of one analysis: its checkpoint, its budget, and what it says meanwhile."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from cgn_core.analysis.profiles.rounds import Profiling
+from cgn_core.execution.evaluators import Evaluator, OutOfTimeError
+from cgn_core.execution.progress import narrating
+from cgn_core.storage.journal import open_journal
+from cgn_core.storage.locks import HANDOVER_SECONDS
+from cgn_core.storage.trajectory import versions
+
+log = logging.getLogger(__name__)
+Result = TypeVar("Result")
+PROFILES = "the profiles"
+
+
+class Course:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self.stage = "the best fit"
+        self.profiling: Profiling | None = None
+        self.left_out: list[str] = []  # the stages that the budget cut short
+
+    def attempt(self, stage: str, work: Callable[[], Result], otherwise: Result) -> Result:
+        self.stage = stage
+        try:
+            return work()
+        except OutOfTimeError:
+            self.left_out.append(stage)
+            return otherwise
+
+    def in_words(self) -> str:
+        words = self.stage
+        if self.stage == PROFILES and self.profiling and self.profiling.unsettled:
+            count = len(self.profiling.profiles)
+            words += f", {count - len(self.profiling.unsettled)} of {count} settled"
+        return f"analysing {words}; {self._evaluator.evaluations:,} evaluations"
+
+
+@contextmanager
+def course_of(
+    evaluator: Evaluator, checkpoint: Path | None, budget_seconds: float | None
+) -> Iterator[Course]:
+    problem, course = evaluator.problem, Course(evaluator)
+    with ExitStack() as stack:
+        if checkpoint:
+            # No fingerprint covers scenarios and derived quantities.
+            text = problem.path.read_bytes() if problem.path and problem.path.is_file() else b""
+            identity = (problem.fingerprint, problem.tolerance, text, versions())
+            journal = stack.enter_context(open_journal(checkpoint, identity, HANDOVER_SECONDS))
+            if journal.is_resumed:
+                log.info("%s: continuing the analysis from %s.", problem.name, checkpoint)
+            stack.callback(setattr, evaluator, "journal", None)
+            evaluator.journal = journal
+        if budget_seconds is not None:
+            stack.callback(setattr, evaluator, "deadline", evaluator.deadline)
+            evaluator.deadline = time.monotonic() + budget_seconds
+        stack.enter_context(narrating(problem.name, course.in_words))
+        yield course
