@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cgn_core.data.schedule import DOSE, OBSERVE, Schedule
+from cgn_core.data.schedule import CHANGE, DOSE, OBSERVE, RESET, Schedule
 from cgn_core.problems.sampling import Stretch, stretches_of
 
 Item = TypeVar("Item")
@@ -49,11 +49,21 @@ def representative_arms(schedule: Schedule, each: int) -> tuple[list[Arm], bool]
             schedule.covariates[rows].tobytes(),
             stretch.records["time"][changes].tobytes(),
             stretch.start,
+            _conditions(schedule, stretch),
         )
         if key not in distinct or stretch.end > distinct[key].stretch.end:
             distinct[key] = Arm(stretch, readings)
     arms = _some(distinct.values(), arm_kind, each)
     return arms, complete and len(arms) == len(distinct)
+
+
+def _conditions(schedule: Schedule, stretch: Stretch) -> Hashable:
+    """What set its states since the last reset: a pre-equilibration, and changes of condition."""
+    records = schedule.records[schedule.starts[stretch.subject] : stretch.first]
+    opening = np.flatnonzero(records["kind"] == RESET).max(initial=0)
+    before = records[opening:] if opening < len(records) - 1 else records[:0]
+    steps = np.concatenate([before[before["kind"] != OBSERVE], stretch.of_kind(CHANGE)])
+    return tuple(steps[["kind", "time", "row"]].tolist())
 
 
 def _some(items: Iterable[Item], kind: Callable[[Item], Hashable], each: int) -> list[Item]:

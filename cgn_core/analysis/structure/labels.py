@@ -105,8 +105,14 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
     began, count = time.monotonic(), len(symbolic.inputs) - len(symbolic.constants)
     draws = _EFFECT_DRAWS if symbolic.effects else 1
     effects = _EFFECT_SIZE * np.random.default_rng(0).standard_normal((draws, symbolic.effects))
-    slopes = _gather(problem, symbolic, effects, began + _NUMERICAL_SHARE * seconds)
+    may_not_fire = _has_uncertain_events(symbolic, count)
+    deadline = began + _NUMERICAL_SHARE * seconds
+    slopes = _gather(problem, symbolic, effects, deadline, everywhere=may_not_fire)
     flat = FlatDirections.where_clear(slopes)
+    # Such a model has one rank where an event fires and another where it does not, so a flat
+    # direction, or the lack of one, at some points says nothing of the others.
+    if may_not_fire and (flat is None or any(each.flat_count for each in slopes)):
+        return Structure(names, labels, "it may depend on whether the model's events fire")
     if flat is not None and not flat.count:
         own, why = np.full(count, IDENTIFIABLE, object), ""
     else:
@@ -137,8 +143,22 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
     return Structure(names, labels, why, flat)
 
 
+def _has_uncertain_events(symbolic: "Symbolic", count: int) -> bool:
+    """Whether a trigger or a priority depends on the states or the first `count` inputs."""
+    from cgn_core.models.expressions import leaves
+
+    system, sources = symbolic.system, symbolic.schedule.sources
+    parts = [part for event in system.events for part in (event.trigger, event.priority)]
+    used = leaves([part for part in parts if part is not None], system.definitions)
+    uncertain = {*(state.name for state in system.states), *symbolic.inputs[:count]}
+    if sources is not None:
+        estimated = ((sources >= 0) & (sources < count)).any(axis=0)
+        uncertain |= {symbolic.covariates[column] for column in np.flatnonzero(estimated)}
+    return any(symbol.name in uncertain for symbol in used)
+
+
 def _gather(
-    problem: Problem, symbolic: "Symbolic", effects: Floats, deadline: float
+    problem: Problem, symbolic: "Symbolic", effects: Floats, deadline: float, everywhere: bool
 ) -> list[Slopes]:
     from cgn_core.analysis.structure.dense import dense_slopes
 
@@ -146,7 +166,7 @@ def _gather(
     for slopes in dense_slopes(problem, symbolic, effects, deadline):
         found.append(slopes)
         clear = [each.flat_count for each in found if each.is_clear]
-        if 0 in clear or len(clear) >= _ENOUGH_POINTS:
+        if not everywhere and (0 in clear or len(clear) >= _ENOUGH_POINTS):
             break
     return found
 

@@ -18,7 +18,7 @@ from sympy import Expr, Symbol
 
 from cgn_core.analysis.structure.arms import Arm, representative_arms
 from cgn_core.arrays import Floats
-from cgn_core.data.schedule import DOSE, MODELLED_DURATION, MODELLED_RATE, RESET
+from cgn_core.data.schedule import CHANGE, DOSE, MODELLED_DURATION, MODELLED_RATE, RESET
 from cgn_core.models.expressions import (
     TIME,
     ZERO,
@@ -148,6 +148,8 @@ class _Translation:
         stretch, system = arm.stretch, self.system
         if self.symbolic.schedule.records["kind"][stretch.first - 1] != RESET:
             self.is_part = False  # it starts from a steady state
+        if len(stretch.of_kind(CHANGE)):
+            self.is_part = False
         if stretch.start and self._has_time:
             self.is_part = False  # the stated clock starts at 0
         initial = {x: system.initial.get(x, ZERO) for x in system.states}
