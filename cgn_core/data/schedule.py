@@ -9,6 +9,8 @@ from cgn_core.arrays import Array, Floats, Ints
 
 # Kinds of record. The last three act at once, whatever the clock says.
 OBSERVE, DOSE, COVARIATES, RESET, SETTLE, RESTART = range(6)
+# A RESTART that the clock runs up to. Events at its time come after it.
+CHANGE = -1
 MODELLED_RATE, MODELLED_DURATION = -1.0, -2.0
 
 RECORD = np.dtype(

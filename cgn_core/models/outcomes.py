@@ -26,7 +26,8 @@ class Cause(IntEnum):
 
 EXPLANATIONS = {
     Cause.INTEGRATION: "the ODEs could not be integrated; the solution may blow up",
-    Cause.INVALID_VALUE: "a rate, initial value, lag or infusion is not a valid number",
+    Cause.INVALID_VALUE: "a rate, initial value, lag or infusion is not a valid number, or events "
+    "pile up without end or tie in priority",
     Cause.NO_STEADY_STATE: "no steady state was reached",
     Cause.NOT_FINITE: "a residual is not finite; look for a division by zero, the logarithm of a "
     "prediction that is not positive, or an sd that is not positive",

@@ -90,10 +90,19 @@ class SbmlReader:
         rates = dict.fromkeys(initial, ZERO) | self._reaction_rates()
         self._add_rate_rules(rates)
         events = tuple(
-            self._event(event) for event in self._model.getListOfEvents() if event.isSetTrigger()
+            self._event(event, index)
+            for index, event in enumerate(self._model.getListOfEvents())
+            if _has_formula(event.getTrigger())
         )
         self._check_cycles()
-        return System(rates, self._definitions, initial, events=events, restart=restart)
+        stepwise = frozenset(
+            state
+            for name, (state, _) in self._stored_as.items()
+            if name not in self._species and name not in self._rate_rules
+        )
+        return System(
+            rates, self._definitions, initial, events=events, restart=restart, stepwise=stepwise
+        )
 
     def _check_cycles(self) -> None:
         try:
@@ -248,19 +257,35 @@ class SbmlReader:
             return Symbol(reference.getId())
         return _stoichiometry(reference)
 
-    def _event(self, event: Any) -> Event:
-        changes = {}
-        for change in event.getListOfEventAssignments():
-            state, factor = self._stored_as[change.getVariable()]
-            changes[state] = self._read(change.getMath()) * factor
-        trigger = event.getTrigger()
+    def _event(self, event: Any, index: int) -> Event:
+        name, trigger = event.getId() or f"number {index + 1}", event.getTrigger()
+        changes, values = {}, []
+        for change in filter(_has_formula, event.getListOfEventAssignments()):
+            target = change.getVariable()
+            if target not in self._stored_as:
+                raise InputError(
+                    f"{self._place}: event {name!r} sets {target}, which a rule computes or the "
+                    "model lacks."
+                )
+            values.append(Symbol(f"{target}@event {index}"))
+            self._definitions[values[-1]] = self._read(change.getMath())
+            state, factor = self._stored_as[target]
+            changes[state] = values[-1] * factor
+        priority = event.getPriority()
         return Event(
-            event.getId(),
+            name,
             truth(self._read(trigger.getMath())),
             changes,
             true_before_start=trigger.getInitialValue(),
-            uses_earlier_events=not event.getUseValuesFromTriggerTime(),
+            kept=tuple(values) if event.getUseValuesFromTriggerTime() else (),
+            priority=self._read(priority.getMath()) if _has_formula(priority) else None,
+            persistent=trigger.getPersistent(),
         )
+
+
+def _has_formula(element: Any) -> bool:
+    """From Level 3 Version 2 on, a part of an event without one has no effect."""
+    return element is not None and element.isSetMath()
 
 
 def _stoichiometry(reference: Any) -> Expr:
@@ -297,9 +322,6 @@ def _refuse_unsupported(document: Any, place: str) -> None:
             event.getId()
             for event in events
             if event.isSetDelay() and not _is_zero(event.getDelay())
-        ],
-        "event priorities": [
-            event.getId() for event in events if event.isSetPriority() and len(events) > 1
         ],
         "constraints": [
             libsbml.formulaToL3String(c.getMath()) for c in model.getListOfConstraints()

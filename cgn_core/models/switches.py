@@ -22,14 +22,21 @@ from cgn_core.models.expressions import (
 )
 
 SEGMENT_START = Symbol("<segment start>")
+# 1 for the value at the very time of a switch, and 0 for that just after it.
+AT_INSTANT = Symbol("<at the instant>")
 Line = tuple[Expr, Expr]  # slope and intercept in time
 
 
 class Switches:
     """Rewrites expressions so that they hold from `SEGMENT_START` until `next_time()`."""
 
-    def __init__(self, states: list[Symbol], definitions: dict[Symbol, Expr]) -> None:
+    def __init__(
+        self, states: list[Symbol], definitions: dict[Symbol, Expr], marks_instants: bool = False
+    ) -> None:
         self._definitions = definitions
+        self._instant = AT_INSTANT if marks_instants else ZERO
+        if marks_instants:
+            definitions[AT_INSTANT] = ZERO
         self._has_time = Dependence([TIME], definitions)
         self.varies = Dependence([TIME, *states], definitions)
         self._held: dict[Expr, Expr] = {TIME: TIME}
@@ -85,11 +92,15 @@ class Switches:
         root = self._define(-intercept / slope)
         self._times[root] = None
         # Has the sign of left - right just after the segment's start.
-        side = ifelse(slope, ifelse(call("le", root, SEGMENT_START), slope, -slope), intercept)
+        side = ifelse(call("le", root, SEGMENT_START), slope, -slope)
+        side = ifelse(slope, ifelse(self._is_at(root), ZERO, side), intercept)
         if name in ("lt", "le", "eq", "ne"):
             return self._define(call(name, side, ZERO))
         smaller = self._define(call("lt", side, ZERO))
         return ifelse(smaller, left, right) if name == "min" else ifelse(smaller, right, left)
+
+    def _is_at(self, time: Expr) -> Expr:
+        return ifelse(self._instant, call("eq", time, SEGMENT_START), ZERO)
 
     def _floor(self, slope: Expr, intercept: Expr) -> Expr:
         falling = call("lt", slope, ZERO)
@@ -103,7 +114,7 @@ class Switches:
         passed = call("le", reaches(guess + 1), SEGMENT_START)
         level = self._define(guess + passed - call("lt", SEGMENT_START, reaches(guess)))
         self._times[self._define(reaches(level + 1))] = None
-        moving = ifelse(falling, -level - 1, level)
+        moving = ifelse(falling, self._is_at(reaches(level)) - level - 1, level)
         return self._define(ifelse(slope, moving, call("floor", intercept)))
 
     def _line(self, expression: Expr) -> Line | None:

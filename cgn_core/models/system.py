@@ -19,13 +19,17 @@ class Dosing(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """States take new values when a condition on time turns true."""
+    """States take new values when a condition turns true."""
 
     name: str
     trigger: Expr
     changes: dict[Symbol, Expr]
     true_before_start: bool = False
-    uses_earlier_events: bool = False  # whether it sees what simultaneous events changed
+    starts_again: bool = False  # whether that also holds after a pre-equilibration
+    # The rest matters only where several events fire together.
+    kept: tuple[Symbol, ...] = ()  # defined symbols that keep their values from when it triggered
+    priority: Expr | None = None  # the highest is first
+    persistent: bool = True  # whether it still happens if another makes its trigger false
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class System:
     initial: dict[Symbol, Expr] = field(default_factory=dict)  # zero where absent
     dosing: dict[Symbol, Dosing] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
-    restart: dict[Symbol, Expr] = field(default_factory=dict)  # after a pre-equilibration
+    restart: dict[Symbol, Expr] = field(default_factory=dict)  # as a new condition begins
+    stepwise: frozenset[Symbol] = frozenset()  # states that only events and conditions change
 
     @property
     def states(self) -> list[Symbol]:
@@ -49,4 +54,5 @@ class System:
         found += [expression for dosing in self.dosing.values() for expression in dosing]
         for event in self.events:
             found += [event.trigger, *event.changes.values()]
+            found += [] if event.priority is None else [event.priority]
         return found

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from llvmlite import ir
@@ -21,14 +22,17 @@ from cgn_core.models.expressions import (
 from cgn_core.models.linearity import is_linear, with_sources
 from cgn_core.models.switches import SEGMENT_START, Switches
 from cgn_core.models.system import Dosing, System
+from cgn_core.models.triggers import Triggers
 from cgn_core.simulation import layout as slot
+from cgn_core.simulation.crossings import Crossings
 from cgn_core.simulation.elimination import Elimination
 from cgn_core.simulation.emitter import Emitter, Hoisted, StepEmitter
+from cgn_core.simulation.event_kernels import EventKernels, event_rules
 from cgn_core.simulation.ir import Kernel, Value
 from cgn_core.simulation.layout import Layout, Program
 from cgn_core.simulation.linear import Exponential
 from cgn_core.simulation.machine_code import lane_count
-from cgn_core.simulation.rosenbrock import StageSlots, emit_advance
+from cgn_core.simulation.rosenbrock import Parts, StageSlots, emit_advance
 
 _ENTRIES_PER_KERNEL = 300  # compile time grows faster than a function's length
 
@@ -68,13 +72,11 @@ class _Generator:
         switches = Switches(system.states, self.definitions)
         rates = [switches.hold(rate) for rate in system.rates.values()]
         self.rates, self.thresholds = self.extended(rates), switches.thresholds(rates)
-        self.triggers = [switches.hold(event.trigger) for event in system.events]
-        for event, trigger in zip(system.events, self.triggers, strict=True):
-            if switches.varies(trigger):
-                raise InputError(
-                    f"event {event.name!r}: only triggers that compare time with parameters are "
-                    "supported, not state-triggered events."
-                )
+        if system.events and sensitivities:
+            raise InputError("a model with events cannot have random effects.")
+        self.triggers = Triggers(system, self.definitions)
+        watches = self.triggers.watches
+        self.thresholds += [(watch.left, watch.right) for watch in watches]
         self.next_switch = self.extended([switches.next_time()])
 
         size = len(self.states)
@@ -84,8 +86,7 @@ class _Generator:
         self.slots = {symbol: self.inputs + index for index, symbol in enumerate(symbols)}
         self.slots |= {state: slot.STATES + index for index, state in enumerate(self.states)}
         self.slots |= {TIME: slot.NOW, SEGMENT_START: slot.NOW}
-        self.trigger_slots = self.inputs + len(symbols)
-        self.distances = self.trigger_slots + len(system.events)
+        self.distances = self.inputs + len(symbols)
         self.work = StageSlots.starting_at(
             self.distances + len(self.thresholds), size, self.infusions
         )
@@ -95,11 +96,20 @@ class _Generator:
         slopes = {(i, j): d for i, rate in enumerate(self.rates) for j, d in gradient(rate).items()}
         self.jacobian = {entry: value for entry, value in slopes.items() if entry[1] < size}
         self.time_slopes = [slopes.get((i, size), ZERO) for i in range(size)]
-        self.autonomous = TIME not in leaves(self.rates, self.definitions)
+        sides = [watch.side for watch in watches]
+        self.autonomous = TIME not in leaves([*self.rates, *sides], self.definitions)
+        self.watched_terms = [
+            [left, right, *(d * [*variables][j] for j, d in gradient(left - right).items())]
+            for _, left, right in watches
+        ]
         self.elimination = Elimination(size, self.jacobian, self.work.end)
         self.first_hoisted = self.work.end + len(self.elimination.slots)
+        self.crossings = Crossings(watches, self.first_hoisted) if watches else None
+        if self.crossings:
+            self.first_hoisted = self.crossings.end
         varies = Dependence(variables, self.definitions)
-        self.exponentials = self._exponentials(varies)
+        # An exact step would leap over a crossing.
+        self.exponentials = [] if watches else self._exponentials(varies)
         self.first_hoisted = max([self.first_hoisted, *(each.end for each in self.exponentials)])
         self.hoisted = Hoisted(self.first_hoisted, varies)
         self.lanes = lane_count(self.first_hoisted)
@@ -133,11 +143,11 @@ class _Generator:
         if states:
             emit_advance(
                 self._kernel("advance", self.lanes),
-                self._factor(),
-                self._stage(),
+                Parts(self._factor(), self._stage(), self._look()),
                 self.work,
                 self.autonomous,
                 bool(self.thresholds),
+                self.crossings,
             )
         exact = [self._exact(each, f"exact{i}") for i, each in enumerate(self.exponentials)]
         rates = self._rates()
@@ -155,32 +165,47 @@ class _Generator:
                 kernels[tuple(group)] = self._values(f"values{len(kernels)}", self.extended(group))
             names.append(kernels[tuple(group)])
 
+        event_kernels = EventKernels(
+            partial(self._kernel, strict=True), self.definitions, self.slots, self.has_state
+        ).emit(system, self.triggers, self.crossings)
+
         components = 1 + len(self.directions)
         layout = Layout(
             states=len(states),
             components=components,
             infusions=self.infusions,
             inputs=self.inputs,
-            covariates=self.trigger_slots - len(self.covariates),
-            triggers=self.trigger_slots,
+            covariates=self.distances - len(self.covariates),
             events=len(system.events),
+            event_kernels=len(names),
+            kept=max((len(event.kept) for event in system.events), default=0),
             columns=len(outputs[0]) * components,
             slots=self.first_hoisted + len(self.hoisted.slots),
             lanes=self.lanes,
         )
-        used = leaves([*self.rates, *self.triggers, *self.next_switch], self.definitions)
+        used = self._driving()
         drives_rates = np.array([symbol in used for symbol in self.covariates], bool)
         accumulates = np.array([state not in used for state in states] * components, bool)
         return Program(
             str(self.module),
-            (*names, *exact),
+            (*names, *event_kernels, *exact),
             layout,
             drives_rates,
             accumulates,
+            event_rules(system),
             self.autonomous,
             is_linear=bool(exact),
             has_switches=self.next_switch[0] is not INFINITY or bool(system.events),
         )
+
+    def _driving(self) -> set[Symbol]:
+        """The symbols on which the course of some other state may depend."""
+        used = leaves([*self.rates, *self.next_switch], self.definitions)
+        for event in self.system.events:
+            used |= leaves([event.trigger, event.priority or ZERO], self.definitions)
+            for state, value in event.changes.items():
+                used |= leaves([value], self.definitions) - {state}
+        return used
 
     def _exact(self, exponential: Exponential, name: str) -> str:
         kernel, count = self._kernel(name, self.lanes), len(self.system.states)
@@ -199,8 +224,8 @@ class _Generator:
         exponential.emit(kernel, self._kernel(f"{name}_square", self.lanes), matrix, settling)
         return name
 
-    def _kernel(self, name: str, width: int = 1) -> Kernel:
-        return Kernel(self.module, name, width, self.lanes)
+    def _kernel(self, name: str, width: int = 1, strict: bool = False) -> Kernel:
+        return Kernel(self.module, name, width, self.lanes, strict)
 
     def _emitter(self, kernel: Kernel, definitions: Definitions | None = None) -> Emitter:
         return Emitter(kernel, definitions or self.definitions, self.slots, self.has_state)
@@ -234,6 +259,15 @@ class _Generator:
         )
         self._watch_thresholds(kernel)
         kernel.end()
+        return kernel
+
+    def _look(self) -> Kernel | None:
+        if not self.crossings:
+            return None
+        kernel = self._kernel("look", self.lanes, strict=True)
+        slots = self.slots | {x: self.work.point + i for i, x in enumerate(self.states)}
+        emit = Emitter(kernel, self.definitions, slots | {TIME: slot.STAGE_TIME}, self.has_state)
+        self.crossings.emit_look(kernel, emit, self.watched_terms)
         return kernel
 
     def _watch_thresholds(self, kernel: Kernel) -> None:
@@ -288,32 +322,11 @@ class _Generator:
         return kernel
 
     def _segment(self) -> str:
-        """Fires events, fills the hoisted slots and gives the time of the next switch."""
+        """Fills the hoisted slots and gives the time of the next switch."""
         kernel = self._kernel("segment")
-        before = self._emitter(kernel)
-        changes = [{x: before(value) for x, value in e.changes.items()} for e in self.system.events]
-        next_switch = list(map(before, self.next_switch))
-        for index, (event, trigger) in enumerate(
-            zip(self.system.events, self.triggers, strict=True)
-        ):
-            now, afterwards = before(event.trigger), before(trigger)
-            remembered = kernel.load(self.trigger_slots + index)
-            started = kernel.compare("<", remembered, 0.0)  # the driver's mark
-            was_true = kernel.select(started, float(event.true_before_start), remembered)
-            fires = kernel.compare(">", now, was_true)
-            kernel.store(self.trigger_slots + index, now * afterwards)
-            # `time > 5` turns true a moment after 5, so look again then.
-            soon = before(TIME) + abs(before(TIME)) * 1e-13 + 1e-50
-            later = kernel.select(kernel.compare(">", afterwards, now), soon, math.inf)
-            next_switch[0] = kernel.minimum(later, next_switch[0])
-            if event.uses_earlier_events:
-                current = self._emitter(kernel)
-                changes[index] = {x: current(value) for x, value in event.changes.items()}
-            for state, value in changes[index].items():
-                kernel.store(
-                    self.slots[state], kernel.select(fires, value, kernel.load(self.slots[state]))
-                )
+        emit = self._emitter(kernel)
+        next_switch = list(map(emit, self.next_switch))
         for expression, position in self.hoisted.slots.items():
-            kernel.store(position, before(expression))
+            kernel.store(position, emit(expression))
         kernel.give(next_switch)
         return "segment"

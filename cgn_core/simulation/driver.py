@@ -11,8 +11,8 @@ import numpy as np
 
 from cgn_core.compiling import cached, in_place
 from cgn_core.data import schedule
-from cgn_core.data.schedule import DOSE, OBSERVE, RESET, RESTART, SETTLE
-from cgn_core.simulation import lanes, steady_state
+from cgn_core.data.schedule import CHANGE, DOSE, OBSERVE, RESET, RESTART, SETTLE
+from cgn_core.simulation import events, lanes, steady_state
 from cgn_core.simulation import layout as slot
 from cgn_core.simulation.lanes import (
     CYCLING,
@@ -20,10 +20,12 @@ from cgn_core.simulation.lanes import (
     FOLLOWING,
     INTEGRATION_FAILED,
     INVALID_VALUE,
+    NO_STEADY_STATE,
     SETTLING,
     SUMMING,
     Batch,
     apply_due_changes,
+    change_states,
     cross_switch,
     invoke,
     load_covariates,
@@ -34,9 +36,11 @@ from cgn_core.simulation.lanes import (
 )
 
 _MOST_SWITCHES = 100_000  # between two records
+_CROSSING = 10  # counts as so many switches, since finding one takes some twenty steps
 # Of an interval. The step that suited a vanishingly short one would count as stuck in the next.
 _SHORTEST_START = 1e-25
 _SMALLEST_SCALE = 1e-200  # below it, tolerances would underflow
+_BUILT_IN = (events, lanes, schedule, slot, steady_state)
 
 
 @in_place
@@ -46,9 +50,9 @@ def _take_job(batch: Batch, index: int, job: int) -> None:
     lane.job, lane.record, lane.written = job, batch.starts[subject], batch.jobs[job, 2]
     lane.phase, lane.outcome, lane.row = FOLLOWING, DONE, -1
     lane.time, lane.allowance = 0.0, batch.allowance
-    lane.pending = lane.set_aside = lane.stale = lane.has_scale = 0
+    lane.pending = lane.set_aside = lane.stale = lane.has_scale = lane.crossed = 0
     lane.longest_step = batch.longest_steps[subject]
-    batch.switches[index, 0] = math.inf
+    batch.switches[index, 0] = lane.next_trigger = math.inf
     for column in range(batch.inputs.shape[1]):
         memory[batch.layout.inputs + column, index] = batch.inputs[row, column]
     memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] = 0.0
@@ -69,6 +73,8 @@ def _act(batch: Batch, index: int, record: Any) -> None:
         set_states(batch, index, slot.INITIAL if record.kind == RESET else slot.RESTART_STATES)
     elif batch.layout.states == 0:
         return
+    elif record.kind == CHANGE:
+        change_states(batch, index, slot.RESTART_STATES)
     elif record.kind == SETTLE or record.steady:
         steady_state.begin(batch, index, record)
     elif record.kind == DOSE:
@@ -90,7 +96,7 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
         memory[slot.OPENING_STEP, index] = 0.0
         lane.jumped = 0
     memory[slot.STEP, index] = max(memory[slot.STEP, index], _SHORTEST_START * span)
-    lane.stop = stop
+    lane.stop, lane.crossed = stop, 0
     memory[slot.NOW, index], memory[slot.ELAPSED, index], memory[slot.SPAN, index] = (
         lane.time,
         0.0,
@@ -136,16 +142,25 @@ def _proceed(batch: Batch, index: int) -> bool:
         if lane.phase == FOLLOWING:
             lane.goal = lane.time if record.kind >= RESET else record.time
         if states and lane.phase != SUMMING:
+            change_is_due = record.kind == CHANGE and lane.goal <= lane.time
+            if batch.layout.events and not (lane.settled or change_is_due):
+                events.fire_due(batch, index)
+                if lane.outcome != DONE:
+                    return False
             if lane.stale:
                 refresh(batch, index)
             elif batch.switches[index, 0] <= lane.time:
                 cross_switch(batch, index)
-            next_dose = apply_due_changes(batch, index) if lane.pending else math.inf
+            pending = lane.pending
+            next_dose = apply_due_changes(batch, index) if pending else math.inf
+            if batch.layout.events and lane.pending < pending:
+                continue  # the dose may trigger one
             if lane.goal > lane.time:
-                lane.stops_left -= 1
+                lane.stops_left -= _CROSSING if lane.crossed else 1
                 if lane.stops_left < 0:
-                    lane.outcome = INVALID_VALUE
-                _launch(batch, index, min(lane.goal, next_dose, batch.switches[index, 0]))
+                    lane.outcome = INVALID_VALUE if lane.phase == FOLLOWING else NO_STEADY_STATE
+                next_switch = min(batch.switches[index, 0], lane.next_trigger)
+                _launch(batch, index, min(lane.goal, next_dose, next_switch))
                 return bool(lane.outcome == DONE)
         lane.time = lane.goal
         if lane.phase == FOLLOWING:
@@ -166,7 +181,7 @@ def _proceed(batch: Batch, index: int) -> bool:
     return False
 
 
-@cached(*(Path(str(part.__file__)) for part in (lanes, schedule, slot, steady_state)), _nrt=False)
+@cached(*(Path(str(part.__file__)) for part in _BUILT_IN), _nrt=False)
 def drive(batch: Batch) -> None:
     """Fill `results` and `outcomes`. Once a job fails, no more of its row are begun."""
     memory, next_job = batch.memory, 0
@@ -175,24 +190,25 @@ def drive(batch: Batch) -> None:
         running = 0
         for index in range(len(batch.lanes)):
             lane, status = batch.lanes[index], memory[slot.STATUS, index]
-            busy = status == slot.RUNNING
-            if status == slot.ARRIVED:
-                lane.time = lane.stop
-                lane.allowance += memory[slot.STEPS_LEFT, index]
-                busy = _proceed(batch, index)
-            elif status == slot.STUCK:
+            busy, has_job = status == slot.RUNNING, status != slot.IDLE
+            if status == slot.STUCK:
                 lane.outcome = INTEGRATION_FAILED
-            if not busy and status != slot.IDLE:
+            elif has_job and not busy:
+                lane.crossed = status == slot.CROSSED
+                reached = min(lane.time + memory[slot.ELAPSED, index], lane.stop)
+                lane.time = reached if lane.crossed else lane.stop
+                lane.allowance += memory[slot.STEPS_LEFT, index]
+            # `_proceed` is called in one place, as each call is a copy to compile.
+            while not busy and (has_job or next_job < len(batch.jobs)):
+                if not has_job:
+                    _take_job(batch, index, next_job)
+                    next_job += 1
+                busy, has_job = _proceed(batch, index), False
                 batch.outcomes[lane.job] = lane.outcome
                 row = batch.jobs[lane.job, 0] if lane.outcome != DONE else -1
                 while next_job < len(batch.jobs) and batch.jobs[next_job, 0] == row:
                     batch.outcomes[next_job] = lane.outcome
                     next_job += 1
-            while not busy and next_job < len(batch.jobs):
-                _take_job(batch, index, next_job)
-                busy = _proceed(batch, index)
-                batch.outcomes[next_job] = lane.outcome
-                next_job += 1
             if not busy:
                 memory[slot.STATUS, index] = slot.IDLE
             running += busy

@@ -42,6 +42,10 @@ class Emitter:
             self._values[node] = self._emit(node)
         return self._values[expression]
 
+    def assume(self, symbol: Symbol, value: Value) -> None:
+        """In place of its definition."""
+        self._values[symbol] = value
+
     def _operands(self, node: Expr) -> tuple[Expr, ...]:
         if node.is_Mul:
             return tuple(part.base if _is_reciprocal(part) else part for part in node.args)
@@ -104,7 +108,7 @@ class Emitter:
             return kernel.select(kernel.compare("!=", parts[0], parts[0]), parts[0], chosen)
         if name in _INTRINSICS:
             return kernel.intrinsic(_INTRINSICS[name], parts[0])
-        if name in _FUSED and kernel.width > 1:
+        if name in _FUSED and kernel.width > 1 and not kernel.strict:
             return _FUSED[name](*parts)
         return kernel.library(name, *parts)
 

@@ -31,7 +31,8 @@ class Value:
 
     def _binary(self, operation: str, other: "Operand") -> "Value":
         emit = getattr(self.kernel.builder, operation)
-        return Value(self.kernel, emit(self.raw, self.kernel.raw(other), flags=_CONTRACT))
+        flags = () if self.kernel.strict else _CONTRACT
+        return Value(self.kernel, emit(self.raw, self.kernel.raw(other), flags=flags))
 
     def __add__(self, other: "Operand") -> "Value":
         return self._binary("fadd", other)
@@ -68,11 +69,14 @@ class Carried:
 class Kernel:
     """A function `void name(double* memory, double* out)` over `width` lanes.
 
-    A scalar kernel is handed a pointer to its own lane, so it cannot touch another.
+    A scalar kernel is handed a pointer to its own lane, so it cannot touch another. A `strict` one
+    rounds every operation and calls the C library, so its results are the same at any width.
     """
 
-    def __init__(self, module: ir.Module, name: str, width: int, lanes: int) -> None:
-        self.module, self.width, self._lanes = module, width, lanes
+    def __init__(
+        self, module: ir.Module, name: str, width: int, lanes: int, strict: bool = False
+    ) -> None:
+        self.module, self.width, self._lanes, self.strict = module, width, lanes, strict
         self.type = self.widened(DOUBLE)
         self.function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * 2), name)
         self.function.attributes.add("nounwind")
@@ -110,6 +114,10 @@ class Kernel:
 
     def store(self, slot: Any, value: Operand, base: Any = None) -> None:
         self.builder.store(self.raw(value), self._pointer(slot, base), align=8)
+
+    def take(self, position: int) -> Value:
+        """What another scalar kernel gave to the same `out`."""
+        return Value(self, self.builder.load(self.builder.gep(self.out, [INT64(position)])))
 
     def give(self, values: Sequence[Value]) -> None:
         """End a scalar kernel by writing its results to `out`."""

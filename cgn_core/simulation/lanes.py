@@ -37,6 +37,8 @@ LANE = np.dtype(
     ]
     + [(name, "i8") for name in ("pending", "set_aside", "stale", "jumped", "has_scale", "outcome")]
     + [(name, "i8") for name in ("probed", "leaps", "next_leap")]
+    + [("looked", "f8"), ("next_trigger", "f8")]  # the last and the next look at the triggers
+    + [(name, "i8") for name in ("crossed", "fired", "settled")]
 )
 # A pending change is (state, whether it alters an infusion, time by component, size by component).
 _STATE, _IS_RATE, _TIME = range(3)
@@ -51,6 +53,7 @@ class Batch(NamedTuple):
     kernels: Ints
     drives_rates: Mask
     accumulates: Mask
+    event_rules: Mask
     records: Array
     starts: Ints
     covariates: Floats
@@ -67,6 +70,8 @@ class Batch(NamedTuple):
     pending: Floats  # (lanes, capacity, 2 + 2 components)
     switches: Floats  # (lanes, components): the next switch's time
     history: Floats  # (lanes, 5 + states, states): for steady states
+    marks: Floats  # (lanes, 3, events)
+    queue: Floats  # (capacity, 1 + kept): the events that wait, in whichever lane is firing
     scratch: Floats  # (3, enough for any kernel's results)
 
 
@@ -94,16 +99,27 @@ def run(batch: Batch, index: int, kernel: int, out: Floats) -> None:
 
 
 @in_place
-def set_states(batch: Batch, index: int, kernel: int) -> None:
+def change_states(batch: Batch, index: int, kernel: int) -> None:
     values, lane = batch.scratch[0], batch.lanes[index]
     run(batch, index, kernel, values)
     for i in range(len(batch.accumulates)):
         batch.memory[slot.STATES + i, index] = values[i]
+    lane.stale = lane.jumped = 1
+
+
+@in_place
+def set_states(batch: Batch, index: int, kernel: int) -> None:
+    """Begin anew: infusions and pending doses end."""
+    lane, marks = batch.lanes[index], batch.marks[index]
+    change_states(batch, index, kernel)
+    for i in range(len(batch.accumulates)):
         batch.memory[batch.layout.infusions + i, index] = 0.0
     for event in range(batch.layout.events):
-        batch.memory[batch.layout.triggers + event, index] = -1.0
-    lane.pending = lane.set_aside
-    lane.stale = lane.jumped = 1
+        marks[slot.FIRED_AT, event] = -math.inf
+        if kernel == slot.INITIAL or batch.event_rules[event, slot.STARTS_AGAIN]:
+            marks[slot.WAS_TRUE, event] = batch.event_rules[event, slot.TRUE_BEFORE_START]
+            marks[slot.STAYS_TRUE, event] = 1.0
+    lane.pending, lane.settled = lane.set_aside, 0
 
 
 @in_place
@@ -242,6 +258,8 @@ def rewind(batch: Batch, index: int) -> float:
         change = batch.pending[index, position]
         change[_TIME] -= lane.time - lane.origin
         reach = max(reach, change[_TIME] - lane.origin)
+    for event in range(batch.layout.events):
+        batch.marks[index, slot.FIRED_AT, event] -= lane.time - lane.origin
     lane.time = lane.origin
     lane.stale = 1
     return reach

@@ -26,10 +26,15 @@ from cgn_core.arrays import Mask
     STATES,
 ) = range(18)
 
-IDLE, RUNNING, ARRIVED, STUCK = 0.0, 1.0, 2.0, 3.0
+IDLE, RUNNING, ARRIVED, STUCK, CROSSED = 0.0, 1.0, 2.0, 3.0, 4.0
 
-# Positions in the table of scalar kernels; the dosing kernels follow, then the outputs.
+# Positions in the table of scalar kernels; the dosing kernels follow, the outputs, the events.
 INITIAL, RESTART_STATES, SEGMENT, RATES, FIRST_DOSING = range(5)
+
+# Columns of the events' rules; the last is the first of a square matrix.
+TRUE_BEFORE_START, STARTS_AGAIN, PERSISTENT, RIVALS = range(4)
+# What a lane remembers of each event. FIRED_AT is of a firing that left its trigger true.
+WAS_TRUE, STAYS_TRUE, FIRED_AT = range(3)
 
 
 class Layout(NamedTuple):
@@ -40,8 +45,9 @@ class Layout(NamedTuple):
     infusions: int
     inputs: int
     covariates: int
-    triggers: int
     events: int
+    event_kernels: int  # the position of the first
+    kept: int  # the most values that an event keeps while it waits
     columns: int  # of one output
     slots: int
     lanes: int
@@ -56,6 +62,7 @@ class Program:
     layout: Layout
     drives_rates: Mask  # (covariates,)
     accumulates: Mask  # (all states,): no rate depends on it, so it need not reach a steady state
+    event_rules: Mask
     autonomous: bool
     is_linear: bool  # then `scalar_kernels` ends with exact stepping kernels: plain, and infused
     has_switches: bool

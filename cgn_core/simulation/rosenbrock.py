@@ -9,11 +9,12 @@ The step ends at the last stage's point plus k_8, and k_8 estimates its error.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
 from cgn_core.simulation import layout as slot
+from cgn_core.simulation.crossings import Crossings, Verdict
 from cgn_core.simulation.ir import INT32, Kernel, Value
 
 GAMMA = 0.21193756319429014
@@ -110,10 +111,23 @@ class StageSlots:
         return self.increment(STAGES)
 
 
+class Parts(NamedTuple):
+    """The kernels that a step calls."""
+
+    factor: Kernel
+    stage: Kernel
+    look: Kernel | None  # at the triggers, if there are crossings
+
+
 def emit_advance(
-    kernel: Kernel, factor: Kernel, stage: Kernel, work: StageSlots, autonomous: bool, guarded: bool
+    kernel: Kernel,
+    parts: Parts,
+    work: StageSlots,
+    autonomous: bool,
+    guarded: bool,
+    crossings: Crossings | None,
 ) -> None:
-    """Step all running lanes until one of them arrives or is stuck."""
+    """Step all running lanes until one of them arrives, crosses a trigger or is stuck."""
     builder = kernel.builder
     again = builder.append_basic_block()
     builder.branch(again)
@@ -124,24 +138,30 @@ def emit_advance(
     last = kernel.compare(">=", wanted * 1.1, remaining)
     # Two equal steps are better than a full one and a sliver.
     step = kernel.select(last, remaining, kernel.minimum(wanted, remaining * 0.5))
+    if crossings:
+        step, last = crossings.aim(kernel, step, last, remaining)
     inverse = 1.0 / step
     time = kernel.load(slot.NOW) + kernel.load(slot.ELAPSED)
     kernel.store(slot.STAGE_SHIFT, inverse * (1 / GAMMA))
     kernel.store(slot.STAGE_TIME, time)
-    kernel.run(factor)
+    kernel.run(parts.factor)
     for index in range(STAGES):
         _prepare_stage(kernel, work, index, inverse, None if autonomous else step)
         if not autonomous:
             kernel.store(slot.STAGE_TIME, time + step * _NODES[index])
-        kernel.run(stage, kernel.address(work.increment(index)))
+        kernel.run(parts.stage, kernel.address(work.increment(index)))
 
     error = _squared_error(kernel, work)
     if guarded:
         error = kernel.maximum(_approach_error(kernel, step), error)
     running = kernel.compare("==", kernel.load(slot.STATUS), slot.RUNNING)
     accepted = builder.and_(running, kernel.compare("<=", error, 1.0))
-    _accept(kernel, work, accepted)
-    stopped = _control(kernel, step, error, running, accepted, last)
+    verdict = Verdict(accepted, None, None)
+    if crossings and parts.look:
+        kernel.run(parts.look)
+        verdict = crossings.judge(kernel, step, accepted)
+    _accept(kernel, work, verdict.accepted)
+    stopped = _control(kernel, step, error, running, verdict, last)
     after = builder.append_basic_block()
     builder.cbranch(kernel.any(stopped), after, again)
     builder.position_at_end(after)
@@ -220,15 +240,19 @@ def _rough_power(x: Value, exponent: float) -> Value:
 
 
 def _control(
-    kernel: Kernel, step: Value, error: Value, running: Any, accepted: Any, last: Any
+    kernel: Kernel, step: Value, error: Value, running: Any, verdict: Verdict, last: Any
 ) -> Any:
     """Move the clocks and choose the next steps; gives the lanes that need the driver."""
-    builder, load = kernel.builder, kernel.load
+    builder, load, accepted = kernel.builder, kernel.load, verdict.accepted
     change = _rough_power(kernel.minimum(error, 1e30), -0.1) * _SAFETY
     proposed = step * kernel.maximum(kernel.minimum(change, load(slot.GROWTH)), _MOST_SHRINKAGE)
     arrived = builder.and_(accepted, last)
     # A step that was cut short to land on a stop says little about the next one.
     proposed = kernel.select(arrived, kernel.maximum(proposed, load(slot.STEP)), proposed)
+    going_on = kernel.constant(slot.RUNNING)
+    if verdict.found is not None:
+        proposed = kernel.select(verdict.searching, load(slot.STEP), proposed)
+        going_on = kernel.select(verdict.found, slot.CROSSED, going_on)
     kernel.store(slot.STEP, kernel.select(running, proposed, 1.0))
     kernel.store(slot.GROWTH, kernel.select(accepted, MOST_GROWTH, 1.0))
     opening = builder.and_(accepted, kernel.compare("==", load(slot.OPENING_STEP), 0.0))
@@ -239,6 +263,6 @@ def _control(
     kernel.store(slot.STEPS_LEFT, steps_left)
     moving = kernel.compare(">", proposed, elapsed * 1e-15 + load(slot.SPAN) * 1e-30)
     healthy = builder.and_(moving, kernel.compare(">", steps_left, 0.0))
-    status = kernel.select(arrived, slot.ARRIVED, kernel.select(healthy, slot.RUNNING, slot.STUCK))
+    status = kernel.select(arrived, slot.ARRIVED, kernel.select(healthy, going_on, slot.STUCK))
     kernel.store(slot.STATUS, kernel.select(running, status, slot.IDLE))
     return builder.and_(running, kernel.compare("!=", status, slot.RUNNING))

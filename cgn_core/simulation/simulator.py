@@ -18,6 +18,7 @@ from cgn_core.simulation.options import OdeOptions
 # that a smooth pulse is not stepped over.
 _LONGEST_SHARE = 0.01
 _LOOSEST = 1e-3  # no attempt loosens the relative tolerance beyond this
+_WAITING_AN_EVENT = 100  # how often an event may be triggered again before its turn comes
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class Simulator:
             kernels=code.scalar_kernels,
             drives_rates=program.drives_rates.copy(),
             accumulates=program.accumulates.copy(),
+            event_rules=program.event_rules.copy(),
             records=np.require(schedule.records, requirements=["C", "W", "A"]),
             starts=np.array(schedule.starts, np.int64),
             covariates=np.require(schedule.covariates, np.float64, ["C", "W", "A"]),
@@ -122,7 +124,9 @@ class Simulator:
             pending=np.empty((lanes, capacity, 2 + 2 * layout.components)),
             switches=np.zeros((lanes, layout.components)),
             history=np.zeros((lanes, 5 + states * schedule.records["steady"].any(), states)),
-            scratch=np.zeros((3, max(states, 4 * layout.components))),
+            marks=np.zeros((lanes, 3, layout.events)),
+            queue=np.zeros((_WAITING_AN_EVENT * layout.events, 1 + layout.kept)),
+            scratch=np.zeros((3, max(states, 4 * layout.components, 1 + 3 * layout.events))),
         )
 
 

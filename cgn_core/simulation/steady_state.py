@@ -51,6 +51,8 @@ def begin(batch: Batch, index: int, record: Any) -> None:
             history[_SAVED_STATES, i] -= memory[slot.STATES + i, index]  # count a baseline once
     lane.origin, lane.cycles, lane.reach, lane.slowest = lane.time, 0, 0.0, 0.0
     lane.probed, lane.leaps, lane.next_leap = -1, 0, len(batch.accumulates)
+    if layout.events:
+        lane.next_leap = _MOST_CYCLES + 1  # a leap could fire what the cycles never would
     if dosed and record.amount != 0:
         lane.phase, lane.goal = CYCLING, lane.time + record.interval
         queue_dose(batch, index, record)
@@ -105,9 +107,11 @@ def end_horizon(batch: Batch, index: int, record: Any) -> None:
     lane = batch.lanes[index]
     size, _ = _measure(batch, index, record.kind == DOSE)
     horizon = lane.time - lane.origin
-    switch_ahead = batch.switches[index, 0] < _LAST_HORIZON
-    if size < 1 and horizon > 2 * _FIRST_HORIZON and not switch_ahead:
+    switch_ahead = min(batch.switches[index, 0], lane.next_trigger) < _LAST_HORIZON
+    fired, lane.fired = lane.fired, 0
+    if size < 1 and horizon > 2 * _FIRST_HORIZON and not (switch_ahead or fired):
         rewind(batch, index)
+        lane.settled = record.kind != DOSE  # putting the clock back must trigger nothing
         _finish(batch, index, record)
     elif horizon > _LAST_HORIZON:
         lane.outcome = NO_STEADY_STATE

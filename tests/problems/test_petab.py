@@ -254,7 +254,7 @@ def test_an_initialisation_prior_shapes_the_first_cluster(petab):
         (lambda p: p.set(p.reaction, Fast=True), "fast reactions"),
         (lambda p: p.set(p.law, Math="delay(A, 1)"), "'delay' is not supported"),
         (lambda p: p.new("Delay", p.event("time > 1", "A", "1"), Math="2"), "event delays"),
-        (lambda p: p.event("A < 0.5", "A", "1"), "state-triggered"),
+        (lambda p: p.event("A == 0.5", "A", "1"), "model.xml: event 'e0'.*equality"),
         (
             lambda p: p.tables["measurements"][0].update(simulationConditionId="nope"),
             "not a valid PEtab problem.*nope",

@@ -6,7 +6,10 @@ import libsbml
 def sbml_text(
     species=None, parameters=None, size=1.0, reactions=(), rates=None, rules=None, events=()
 ):
-    """One compartment, `cell`. A reaction is (from, to, rate); an event (trigger, changes)."""
+    """One compartment, `cell`. A reaction is (from, to, rate); an event (trigger, changes).
+
+    A third part of an event may give its `priority`, `persistent`, `initially` and `kept`.
+    """
     document = libsbml.SBMLDocument(3, 2)
     model, formula = document.createModel(), libsbml.parseL3Formula
     cell = model.createCompartment()
@@ -33,12 +36,15 @@ def sbml_text(
         for name, text in (entries or {}).items():
             rule = create()
             rule.setVariable(name), rule.setMath(formula(text))
-    for index, (condition, changes) in enumerate(events):
-        event = model.createEvent()
-        event.setId(f"event{index}"), event.setUseValuesFromTriggerTime(True)
+    for index, (condition, changes, *more) in enumerate(events):
+        event, options = model.createEvent(), dict(*more)
+        event.setId(f"event{index}"), event.setUseValuesFromTriggerTime(options.get("kept", True))
+        if "priority" in options:
+            event.createPriority().setMath(formula(options["priority"]))
         trigger = event.createTrigger()
         trigger.setMath(formula(condition))
-        trigger.setInitialValue(False), trigger.setPersistent(True)
+        trigger.setInitialValue(options.get("initially", False))
+        trigger.setPersistent(options.get("persistent", True))
         for name, text in changes.items():
             change = event.createEventAssignment()
             change.setVariable(name), change.setMath(formula(text))

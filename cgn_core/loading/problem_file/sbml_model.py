@@ -17,6 +17,7 @@ from cgn_core.models.equations import Equations
 from cgn_core.models.expressions import CycleError, leaves
 from cgn_core.models.sbml import AMOUNT, NO_VALUE, Override, SbmlReader, parse_sbml
 from cgn_core.models.syntax import Token
+from cgn_core.models.triggers import check_events
 
 _START = "_0"  # after the id of something that changes, it names its start value
 
@@ -75,11 +76,13 @@ class SbmlEquations(Equations):
             rates=model.rates | self.system.rates,
             initial=model.initial | self.system.initial,
             events=model.events,
+            stepwise=model.stepwise,
         )
         self.states = [state.name.removesuffix(AMOUNT) for state in self.system.states]
         if model.states and any(name.startswith("<") for name in self.requests):
             raise InputError(f"{document.name}: tad() and its like cannot be used with `sbml`.")
         self._check_values(self.system.expressions())
+        check_events(self.system, str(file))
 
     @property
     def names(self) -> list[str]:
