@@ -1,6 +1,7 @@
 """When events fire: at times that are known in advance, or where a watched quantity crosses."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -36,7 +37,9 @@ class Watch(NamedTuple):
 class Triggers:
     """`conditions` are the events' triggers, held from one of their switching times to the next."""
 
-    def __init__(self, system: System, definitions: dict[Symbol, Expr]) -> None:
+    def __init__(
+        self, system: System, definitions: dict[Symbol, Expr], rates: Sequence[Expr] = ()
+    ) -> None:
         self._definitions = definitions
         moving = [state for state in system.states if state not in system.stepwise]
         switches = Switches(moving, definitions, marks_instants=True)
@@ -56,6 +59,12 @@ class Triggers:
                     )
                 if (watch := _watch(node)) and self._flows(node.arguments, [TIME, *moving]):
                     watches[watch] = None
+        # A rate that jumps just where a trigger turns would blur the step that finds the crossing.
+        # So its condition is watched too, and the integrator holds it until then.
+        gaps = {sign * (watch.left - watch.right) for watch in watches for sign in (1, -1)}
+        for node in postorder(rates if gaps else (), lambda node: operands(node, definitions)):
+            if (watch := _watch(node)) and watch.left - watch.right in gaps:
+                watches[watch] = None
         self.watches = list(watches)
 
     def _flows(self, expressions: tuple[Expr, ...], sources: list[Symbol]) -> bool:

@@ -74,7 +74,7 @@ class _Generator:
         self.rates, self.thresholds = self.extended(rates), switches.thresholds(rates)
         if system.events and sensitivities:
             raise InputError("a model with events cannot have random effects.")
-        self.triggers = Triggers(system, self.definitions)
+        self.triggers = Triggers(system, self.definitions, rates)
         watches = self.triggers.watches
         self.thresholds += [(watch.left, watch.right) for watch in watches]
         self.next_switch = self.extended([switches.next_time()])
@@ -233,7 +233,10 @@ class _Generator:
     def _step_emitter(self, kernel: Kernel, first_state: int) -> StepEmitter:
         slots = {state: first_state + index for index, state in enumerate(self.states)}
         slots[TIME] = slot.STAGE_TIME
-        return StepEmitter(kernel, self.definitions, slots, self.has_state, self.hoisted)
+        emit = StepEmitter(kernel, self.definitions, slots, self.has_state, self.hoisted)
+        if self.crossings:
+            self.crossings.hold_sides(emit)
+        return emit
 
     def _values(
         self, name: str, expressions: Sequence[Expr], definitions: Definitions | None = None

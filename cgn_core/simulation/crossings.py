@@ -7,7 +7,7 @@ own solution, moves smoothly with the parameters, and owes nothing to other lane
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from sympy import Expr
 
 from cgn_core.models.triggers import Watch
 from cgn_core.simulation import layout as slot
+from cgn_core.simulation.emitter import Emitter
 from cgn_core.simulation.ir import Kernel, Value
 
 # The bracket's last width, relative to the time and to the compared values. The lane stops that
@@ -54,16 +55,19 @@ class Crossings:
         self.end = first + count * len(watches)
         self._slots = [_Slots(*range(i, i + count)) for i in range(first, self.end, count)]
 
-    def note_sides(self, kernel: Kernel, emit: Callable[[Expr], Value]) -> None:
+    def note_sides(self, kernel: Kernel, emit: Emitter) -> None:
         """At a stop. It and `emit_look` need strict kernels, so that they agree to the bit."""
         kernel.store(self._trial, 0.0)
         for watch, slots in zip(self._watches, self._slots, strict=True):
             kernel.store(slots.side, emit(watch.side))
             kernel.store(slots.near, emit(watch.left) - emit(watch.right))
 
-    def emit_look(
-        self, kernel: Kernel, emit: Callable[[Expr], Value], terms: Sequence[Sequence[Expr]]
-    ) -> None:
+    def hold_sides(self, emit: Emitter) -> None:
+        """Within a step they are as they were at the last stop."""
+        for watch, slots in zip(self._watches, self._slots, strict=True):
+            emit.assume(watch.side, emit.kernel.load(slots.side))
+
+    def emit_look(self, kernel: Kernel, emit: Emitter, terms: Sequence[Sequence[Expr]]) -> None:
         """At the end of a step. Each watch's `terms` tell how far rounding can move its gap."""
         for watch, slots, parts in zip(self._watches, self._slots, terms, strict=True):
             crossed = kernel.compare("!=", emit(watch.side), kernel.load(slots.side))

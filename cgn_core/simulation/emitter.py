@@ -42,9 +42,9 @@ class Emitter:
             self._values[node] = self._emit(node)
         return self._values[expression]
 
-    def assume(self, symbol: Symbol, value: Value) -> None:
-        """In place of its definition."""
-        self._values[symbol] = value
+    def assume(self, expression: Expr, value: Value) -> None:
+        """In place of computing it."""
+        self._values[expression] = value
 
     def _operands(self, node: Expr) -> tuple[Expr, ...]:
         if node.is_Mul:

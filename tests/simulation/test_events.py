@@ -65,6 +65,15 @@ def test_a_ball_bounces_until_its_bounces_pile_up_and_never_falls_through(model_
     assert model_of(BALL, [3.5]).simulate(np.ones((1, 1))).cause[0] == Cause.INVALID_VALUE
 
 
+def test_a_rate_that_stops_where_the_trigger_turns_does_not_blur_the_event(model_of):
+    model = {
+        "parameters": {"k": 1, "y": 0},
+        "rates": {"y": "piecewise(k * (1 + y), y <= 5, 0)"},
+        "events": [("y >= 5", {"y": "y + 10"})],
+    }
+    assert model_of(model, [9], ode={}).predict(K) == pytest.approx(15, rel=1e-11)
+
+
 def test_a_stiff_oscillator_with_resets_agrees_with_scipy(model_of):
     model = {
         "parameters": {"k": 1, "y": 0, "w": 0},
