@@ -153,7 +153,7 @@ def _has_uncertain_events(symbolic: "Symbolic", count: int) -> bool:
     uncertain = {*(state.name for state in system.states), *symbolic.inputs[:count]}
     if sources is not None:
         estimated = ((sources >= 0) & (sources < count)).any(axis=0)
-        uncertain |= {symbolic.covariates[column] for column in np.flatnonzero(estimated)}
+        uncertain |= {symbolic.covariates[column] for column in np.flatnonzero(estimated).tolist()}
     return any(symbol.name in uncertain for symbol in used)
 
 
