@@ -19,8 +19,7 @@ from cgn_core.arrays import Floats
 from cgn_core.data.schedule import DOSE, OBSERVE
 from cgn_core.files.documents import read_document
 from cgn_core.loading.formats import is_petab
-from cgn_core.loading.petab.files import read_petab
-from cgn_core.loading.petab.translation import Translation
+from cgn_core.loading.petab.translation import translated
 from cgn_core.loading.problem_file.assembly import Assembly
 from cgn_core.models.expressions import TIME, ZERO, Call, as_float, operands, postorder
 from cgn_core.models.system import Dosing
@@ -45,9 +44,7 @@ class Case:
     def __init__(self, path: Path) -> None:
         self.problem, document = cgn.load_problem(path), read_document(path)
         source = (
-            Translation(read_petab(path, document))
-            if is_petab(document)
-            else Assembly(path, document, None)
+            translated(path, document) if is_petab(document) else Assembly(path, document, None)
         )
         self.system, suffix = source.system, "@table" * is_petab(document)
         self._names = {TIME: "t"} | {state: f"x{i}" for i, state in enumerate(self.system.states)}

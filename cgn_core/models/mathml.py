@@ -22,6 +22,7 @@ from cgn_core.models.expressions import (
     number,
     truth,
 )
+from cgn_core.models.syntax import BINDING, SIGN, Precedence
 
 Builder = Callable[..., Expr]
 
@@ -49,6 +50,8 @@ def _derived() -> dict[str, Builder]:
 # What PEtab's formulas may call beyond the equation language's own functions.
 PETAB_FUNCTIONS = {name: (build, 1, 1) for name, build in _derived().items()}
 PETAB_FUNCTIONS["piecewise"] = (piecewise, 1, 99)
+# In format 2, "and" binds no more tightly than "or", and "not" as tightly as a sign.
+PETAB_PRECEDENCE = Precedence(BINDING | {"&": BINDING["|"]}, SIGN)
 
 
 def _chain(symbol: str) -> Builder:

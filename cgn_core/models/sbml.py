@@ -35,12 +35,21 @@ def _at_start(name: str) -> Symbol:
 
 
 class SbmlReader:
-    """Each SBML id becomes the symbol of that name, and `id@0` is its value at the start."""
+    """Each SBML id becomes the symbol of that name, and `id@0` is its value at the `start`.
+
+    `overrides` replace start values. `changes` are made on the way, whenever the schedule says so.
+    """
 
     def __init__(
-        self, document: Any, overrides: Mapping[str, Override], place: str, as_amounts: bool = False
+        self,
+        document: Any,
+        overrides: Mapping[str, Override],
+        place: str,
+        as_amounts: bool = False,
+        changes: Mapping[str, Override] | None = None,
+        start: Expr = ZERO,
     ) -> None:
-        self._as_amounts = as_amounts
+        self._as_amounts, self._changes, self._start = as_amounts, changes or {}, start
         self._model, self._overrides, self._place = document.getModel(), overrides, place
         self._math = MathReader(self._model, place)
         self._species = {species.getId(): species for species in self._model.getListOfSpecies()}
@@ -52,7 +61,7 @@ class SbmlReader:
             for event in self._model.getListOfEvents()
             for change in event.getListOfEventAssignments()
         }
-        self._changing = {*self._rate_rules, *self._jumping}
+        self._changing = {*self._rate_rules, *self._jumping, *self._changes}
         # A species keeps its pre-equilibrated value where the next condition gives none.
         self._changing |= {
             name for name in overrides if name in self._species and overrides[name].given is not ONE
@@ -86,6 +95,8 @@ class SbmlReader:
             initial[state] = _at_start(name) * (ONE if factor is ONE else _at_start(factor.name))
             if (override := self._overrides.get(name)) and override.restarts:
                 restart[state] = ifelse(override.given, override.value * factor, state)
+            elif name in self._changes or str(factor) in self._changes:
+                restart[state] = self._changed(name, state, factor)
         limits.check(self._place, "states", len(initial), limits.STATES)
         rates = dict.fromkeys(initial, ZERO) | self._reaction_rates()
         self._add_rate_rules(rates)
@@ -104,6 +115,20 @@ class SbmlReader:
             rates, self._definitions, initial, events=events, restart=restart, stepwise=stepwise
         )
 
+    @property
+    def resizes_under_a_rate_rule(self) -> bool:
+        """After `system`: whether a concentration with a rate rule is kept as an amount."""
+        return any(self._stored_as[name][1] is not ONE for name in self._rate_rules)
+
+    def _changed(self, name: str, state: Symbol, factor: Expr) -> Expr:
+        """Unlike an event, a change of a compartment's size leaves concentrations as they are."""
+        value, given = ONE, ZERO
+        for part in (Symbol(name), factor):
+            if change := self._changes.get(str(part)):
+                part, given = ifelse(change.given, change.value, part), given + change.given
+            value *= part
+        return ifelse(given, value, state)
+
     def _check_cycles(self) -> None:
         try:
             leaves(self._definitions, self._definitions)
@@ -119,7 +144,7 @@ class SbmlReader:
             state, factor = self._stored_as[name]
             growth = slope(factor).get(0, ZERO)
             rates[state] = factor * self._read(rule.getMath()) + Symbol(name) * growth
-        if any(self._stored_as[name][1] is not ONE for name in self._rate_rules):
+        if self.resizes_under_a_rate_rule:
             self._definitions |= {seeds[state][0]: rate for state, rate in rates.items()}
 
     def _jumps(self, name: str) -> bool:
@@ -138,7 +163,7 @@ class SbmlReader:
         def resolve(name: str) -> Expr:
             return (local or {}).get(name, _at_start(name) if at_start else Symbol(name))
 
-        return self._math.read(node, resolve, ZERO if at_start else TIME)
+        return self._math.read(node, resolve, self._start if at_start else TIME)
 
     def _define(self, name: str, node: Any, local: Mapping[str, Expr] | None = None) -> None:
         self._definitions[Symbol(name)] = self._read(node, local)

@@ -1,10 +1,11 @@
 """Tokens and expressions of the equation language. Only what is listed here can be written."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import takewhile
+from typing import NamedTuple
 
 from sympy import Add, Expr
 
@@ -27,6 +28,14 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 NOT, _COMPARE, _SUM, SIGN = 3, 4, 5, 8
 BINDING = {"|": 1, "&": 2, "+": _SUM, "-": _SUM, "*": 6, "/": 6, "%%": 7, "^": 9}
 BINDING |= dict.fromkeys(_COMPARISONS, _COMPARE)
+
+
+class Precedence(NamedTuple):
+    binary: Mapping[str, int]
+    negation: int
+
+
+R_PRECEDENCE = Precedence(BINDING, NOT)
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,9 @@ class Parser:
         resolve: Callable[[Token], Expr],
         functions: Functions = FUNCTIONS,
         special: Callable[["Parser"], Expr | None] = lambda _: None,
+        precedence: Precedence = R_PRECEDENCE,
     ) -> None:
+        self._precedence = precedence
         self._special = special
         self._tokens = tokens
         self._resolve = resolve
@@ -147,7 +158,7 @@ class Parser:
         depth = self._depth
         self.descend(1)
         left = self._operand()
-        while (binding := BINDING.get(self.peek().text, 0)) > above:
+        while (binding := self._precedence.binary.get(self.peek().text, 0)) > above:
             if binding == _SUM:
                 left = self._sum(left)
                 continue
@@ -180,7 +191,7 @@ class Parser:
         if token.text in ("+", "-"):
             return (1 if token.text == "+" else -1) * self.expression(SIGN)
         if token.text == "!":
-            return negation(self.expression(NOT))
+            return negation(self.expression(self._precedence.negation))
         if token.text == "(":
             inner = self.expression()
             self.expect(")")
@@ -221,8 +232,10 @@ def parse_expression(
     resolve: Callable[[Token], Expr],
     functions: Functions = FUNCTIONS,
     special: Callable[[Parser], Expr | None] = lambda _: None,
+    precedence: Precedence = R_PRECEDENCE,
 ) -> Expr:
-    parser = Parser(tokenize(text.replace("\n", " "), place, 0), resolve, functions, special)
+    tokens = tokenize(text.replace("\n", " "), place, 0)
+    parser = Parser(tokens, resolve, functions, special, precedence)
     expression = parser.expression()
     if parser.peek().text not in ("", "\n"):
         raise parser.peek().error(f"unexpected {parser.peek()} in {text!r}.")

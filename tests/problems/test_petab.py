@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import libsbml
 import numpy as np
 import pandas as pd
@@ -6,6 +8,8 @@ import yaml
 from scipy import stats
 
 import cgn_core as cgn
+from cgn_core.models.outcomes import Cause
+from cgn_core.problems.fingerprints import fingerprint
 
 BENCHMARKS = {
     "Boehm": -138.22200,
@@ -21,15 +25,16 @@ def benchmark(reference, name):
     return cgn.load_problem(next(reference.glob(f"petab_benchmarks/{name}*/*.yaml")))
 
 
-def test_every_case_of_the_test_suite(reference):
-    cases = sorted(reference.glob("petab_suite/*/_????.yaml"))
-    assert cases
+@pytest.mark.parametrize(("suite", "count"), [("petab_suite", 15), ("petab_suite_2", 25)])
+def test_every_case_of_the_test_suite(reference, suite, count):
+    cases = sorted(reference.glob(f"{suite}/*/_????.yaml"))
+    assert len(cases) >= count
     for case in cases:
         solution = yaml.safe_load(case.with_name(f"{case.stem}_solution.yaml").read_text())
         simulated = pd.read_csv(case.with_name(solution["simulation_files"][0]), sep="\t")[
             "simulation"
         ]
-        problem = cgn.load_problem(case)
+        problem = replace(cgn.load_problem(case), priors={})
         assert -problem.objective(problem.nominal)[0] / 2 == pytest.approx(
             solution["llh"], abs=solution["tol_llh"]
         ), case
@@ -267,9 +272,67 @@ def test_what_is_not_supported_is_refused_by_name(petab, change, message):
         petab.load()
 
 
-def test_format_2_is_refused(petab):
-    with pytest.raises(cgn.InputError, match=r"format 2\.0\.0 is not supported"):
-        petab.load("2.0.0")
+@pytest.mark.parametrize(
+    ("version", "message"), [("3.0.0", r"format 3\.0\.0 is not"), ("2.0.0", "format 2 lists its")]
+)
+def test_another_formats_number_is_refused(petab, version, message):
+    with pytest.raises(cgn.InputError, match=message):
+        petab.load(version)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "initially", "count"),
+    [
+        ("A > 2", False, [1, 1, 1]),  # true ever since the pre-equilibration
+        ("A < 0.5", True, [0, 0, 1]),
+        ("A * level < 1", True, [1, 1, 1]),
+        ("time < 5", True, [0, 0, 0]),
+        ("time >= 1.5", True, [1, 2, 2]),
+    ],
+)
+def test_triggers_through_a_pre_equilibration(petab, trigger, initially, count):
+    """A rises from 1 to 3 before time 0, and then decays."""
+    petab.new("Parameter", Id="level", Value=0, Constant=True)
+    petab.new("Parameter", Id="count", Value=0, Constant=False)
+    petab.set(petab.law, Math="k * (A - level) * cell")
+    petab.event(trigger, "count", "count + 1", initially)
+    petab.tables["observables"][0]["observableFormula"] = "count"
+    petab.tables["conditions"] = [{"conditionId": "before", "level": 3}, {"conditionId": "c"}]
+    for row in petab.tables["measurements"]:
+        row["preequilibrationConditionId"] = "before"
+    assert petab.predicts(count)
+
+
+def test_a_sawtooth_is_no_steady_state(petab):
+    """Its period divides every horizon at which the states are compared."""
+    petab.set(petab.law, Math="cell / 100")
+    petab.event("A < 0.5", "A", "1")
+    petab.tables["measurements"][2]["time"] = np.inf
+    assert petab.load().simulate(np.array([[0.5]])).cause[0] == Cause.NO_STEADY_STATE
+
+
+def test_liu_matches_its_simulated_data(reference):
+    problem = benchmark(reference, "Liu")
+    simulated = pd.read_csv(next(problem.path.parent.glob("simulatedData*")), sep="\t")
+    expected = simulated.groupby(["simulationConditionId", "time"])["simulation"].first()
+    seen = problem.observations
+    assert problem.predict(problem.nominal)[0] == pytest.approx(
+        expected[list(zip(seen.subject, seen.time, strict=True))].to_numpy(), rel=1e-5
+    )
+
+
+def test_only_a_problem_that_the_first_release_got_wrong_has_a_new_fingerprint(petab):
+    def is_that_of_its_files():
+        digest = petab.load().fingerprint
+        names = ["parameters.tsv", "model.xml", "conditions.tsv", "observables.tsv"]
+        texts = [(petab.directory / name).read_text() for name in (*names, "measurements.tsv")]
+        return digest == fingerprint(texts)
+
+    petab.event("time >= 3", "cell", "8")
+    assert is_that_of_its_files()
+    petab.model.removeReaction(0)
+    petab.new("RateRule", Variable="A", Math="-k * A")
+    assert not is_that_of_its_files()
 
 
 def test_a_constant_species_keeps_its_pre_equilibration_value(petab):

@@ -1,15 +1,13 @@
-"""The files of a PEtab problem, read and validated by the `petab` library."""
+"""The files of a PEtab problem, and the cells of their tables."""
 
+import csv
 import io
-import logging
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import petab.v1 as petab
-from petab.v1.models.sbml_model import SbmlModel
 
 from cgn_core import limits
 from cgn_core.errors import InputError
@@ -17,30 +15,75 @@ from cgn_core.files.documents import Document
 from cgn_core.files.text import read_text
 from cgn_core.loading.petab.index import petab_paths
 from cgn_core.models.sbml import parse_sbml
-from cgn_core.problems.fingerprints import fingerprint
+
+Row = Mapping[Any, Any]
+
+
+def cell(row: Row, column: str, default: str = "") -> str:
+    value = row.get(column)
+    return default if pd.isna(value) or not str(value).strip() else str(value).strip()
+
+
+def number_in(text: str, place: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{place} is {text!r}, which is not a number.") from None
+
+
+class Line(dict[str, str]):
+    """A row that knows where it stands."""
+
+    place: str
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {cause}")
+
+    def number(self, column: str, default: str = "") -> float:
+        return number_in(cell(self, column, default), f"{self.place}: {column}")
 
 
 @dataclass(frozen=True)
 class PetabFiles:
-    parameters: pd.DataFrame
-    conditions: pd.DataFrame
-    observables: pd.DataFrame
-    measurements: pd.DataFrame
-    sbml: Any
+    index: Path
     paths: dict[str, list[Path]]
-    fingerprint: str
+    texts: dict[Path, str]
+    sbml: Any
 
     def place(self, kind: str) -> str:
         return ", ".join(map(str, self.paths[kind]))
 
+    def lines(self, kind: str, *required: str) -> list[Line]:
+        """Of all tables of a kind. `required` are columns."""
+        found = []
+        for file in self.paths[kind]:
+            reader = csv.reader(io.StringIO(self.texts[file]), delimiter="\t")
+            try:
+                rows = [(reader.line_num, cells) for cells in reader if "".join(cells).strip()]
+            except csv.Error as error:
+                raise InputError(f"{file}, line {reader.line_num}: {error}.") from None
+            header = [name.strip() for name in rows[0][1]] if rows else []
+            if rows and (missing := [name for name in required if name not in header]):
+                raise InputError(f"{file}: a PEtab {kind} table needs the column {missing[0]}.")
+            for number, cells in rows[1:]:
+                line = Line(zip(header, cells, strict=False))
+                line.place = f"{file}, line {number}"
+                if "".join(cells[len(header) :]).strip():
+                    raise line.error("it has more cells than the table has columns.")
+                # Tools write NaN for an empty cell, and PEtab reserves the word.
+                line |= {name: "" for name, text in line.items() if text.strip().lower() == "nan"}
+                found.append(line)
+        return found
 
-class _Complaints(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.ERROR)
-        self.messages: list[str] = []
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(" ".join(record.getMessage().split()))
+def by_id(lines: list[Line], column: str) -> dict[str, Line]:
+    found: dict[str, Line] = {}
+    for line in lines:
+        if not (name := cell(line, column)):
+            raise line.error(f"{column} is empty.")
+        if found.setdefault(name, line) is not line:
+            raise line.error(f"{name} is listed twice.")
+    return found
 
 
 def read_petab(path: Path, document: Document) -> PetabFiles:
@@ -51,50 +94,5 @@ def read_petab(path: Path, document: Document) -> PetabFiles:
         for kind, files in paths.items()
         for file in files
     }
-
-    def table(kind: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-        parts = []
-        for file in paths[kind]:
-            try:
-                frame = pd.read_csv(io.StringIO(texts[file]), sep="\t")
-                parts.append(prepare(frame.dropna(how="all")))
-            except (ValueError, KeyError, AssertionError) as error:
-                raise InputError(f"{file}: not a PEtab {kind} table: {error}") from None
-        return pd.concat(parts, ignore_index=kind == "measurement")
-
-    files = PetabFiles(
-        table("parameter", petab.get_parameter_df),
-        table("condition", petab.get_condition_df),
-        table("observable", petab.get_observable_df),
-        table("measurement", petab.get_measurement_df),
-        parse_sbml(texts[paths["sbml"][0]], str(paths["sbml"][0])),
-        paths,
-        fingerprint(list(texts.values())),
-    )
-    _lint(files, path)
-    return files
-
-
-def _lint(files: PetabFiles, path: Path) -> None:
-    logger, complaints = logging.getLogger("petab"), _Complaints()
-    logger.addHandler(complaints)
-    propagate, logger.propagate = logger.propagate, False
-    try:
-        petab.lint_problem(
-            petab.Problem(
-                model=SbmlModel(
-                    sbml_document=files.sbml, sbml_model=files.sbml.getModel(), model_id="model"
-                ),
-                parameter_df=files.parameters,
-                condition_df=files.conditions,
-                observable_df=files.observables,
-                measurement_df=files.measurements,
-            )
-        )
-    except Exception as error:  # its checks raise whatever pandas or its parser does
-        complaints.messages.append(f"{type(error).__name__}: {error}")
-    finally:
-        logger.removeHandler(complaints)
-        logger.propagate = propagate
-    if complaints.messages:
-        raise InputError(f"{path}: not a valid PEtab problem: {complaints.messages[0]}")
+    model = paths["sbml"][0]
+    return PetabFiles(path, paths, texts, parse_sbml(texts[model], str(model)))

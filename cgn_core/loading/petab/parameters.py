@@ -1,32 +1,35 @@
 """PEtab's parameter table: estimated parameters and their priors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document
+from cgn_core.loading.petab.files import Line, Row, cell, number_in
+from cgn_core.loading.petab.priors import read_prior
 from cgn_core.problems.parameters import Parameters, ParameterSpec
 from cgn_core.problems.priors import Prior
 
-
-def cell(row: Mapping[Any, Any], column: str, default: str = "") -> str:
-    value = row.get(column)
-    return default if pd.isna(value) or not str(value).strip() else str(value).strip()
+_ENDS = ("lowerBound", "upperBound")
 
 
-def number_in(text: str, place: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"{place} is {text!r}, which is not a number.") from None
+class Listed(NamedTuple):
+    """A row of the table. Without `bounds` it is fixed at its nominal value."""
+
+    name: str
+    nominal: float
+    bounds: Floats | None = None
+    linear: bool = True
+    prior: Prior | None = None
+    first_cluster: Prior | None = None
 
 
-def _prior(row: Mapping[Any, Any], use: str, place: str) -> Prior | None:
+def _prior(row: Row, use: str, place: str) -> Prior | None:
     """None for the default, which is uniform between the bounds on the parameter's scale."""
     kind, written = (
         cell(row, f"{use}PriorType", "parameterScaleUniform"),
@@ -50,42 +53,67 @@ def _prior(row: Mapping[Any, Any], use: str, place: str) -> Prior | None:
     return Prior(family, first, second, axis, density_of_value=kind.startswith("log"))
 
 
+def listed_in_format_1(name: str, row: Row, place: str) -> Listed:
+    nominal = number_in(cell(row, "nominalValue", "nan"), f"{place}: nominalValue")
+    if not int(row["estimate"]):
+        return Listed(name, nominal)
+    bounds = np.array([number_in(cell(row, end), f"{place}: {end}") for end in _ENDS])
+    if bounds[0] == bounds[1]:
+        return Listed(name, bounds[0])
+    if (prior := _prior(row, "objective", place)) and prior.family == "uniform":
+        bounds = prior.from_axis(np.array([prior.first, prior.second])).clip(*bounds)
+        prior = None
+    linear = row["parameterScale"] == "lin"
+    return Listed(name, nominal, bounds, linear, prior, _prior(row, "initialization", place))
+
+
+def listed_in_format_2(name: str, line: Line) -> Listed:
+    """It has no scales, so a parameter that cannot be 0 or less is searched on the log scale."""
+    estimate = cell(line, "estimate").lower()
+    if estimate not in ("true", "false"):
+        raise line.error(f"estimate is {estimate!r}, but must be true or false.")
+    if cell(line, "objectivePriorType"):
+        raise line.error("format 2 has no objectivePriorType. Use priorDistribution.")
+    if estimate == "false":
+        return Listed(name, line.number("nominalValue"))
+    bounds = np.array([line.number(end) for end in _ENDS])
+    if bounds[0] == bounds[1]:
+        return Listed(name, bounds[0])
+    if bounds[0] > bounds[1]:
+        raise line.error("lowerBound is above upperBound.")
+    prior, bounds = read_prior(line, bounds)
+    with np.errstate(all="ignore"):
+        shuns_zero = bounds[0] == 0 and prior and not np.isfinite(prior.distance(np.zeros(1)))
+    # Where a bound is open, the prior says more of the range than the nominal value does.
+    first_cluster = None if np.isfinite(bounds).all() else prior
+    linear = not (bounds[0] > 0 or shuns_zero)
+    return Listed(name, line.number("nominalValue", "nan"), bounds, linear, prior, first_cluster)
+
+
 def read_parameters(
-    table: pd.DataFrame, place: str
+    table: Sequence[Listed], place: str
 ) -> tuple[Parameters, dict[int, Prior], dict[str, float]]:
     """The estimated parameters, the priors in the objective, and the fixed parameters' values."""
     specs: dict[str, ParameterSpec] = {}
-    first_cluster, priors, fixed = {}, {}, {}
-    for name, row in table.to_dict("index").items():
-        here = f"{place}: {name}"
-        nominal = number_in(cell(row, "nominalValue", "nan"), f"{here}: nominalValue")
-        if not int(row["estimate"]):
-            fixed[str(name)] = nominal
+    first_cluster, priors, fixed, written = {}, {}, {}, []
+    for row in table:
+        if row.bounds is None:
+            fixed[row.name] = row.nominal
             continue
-        ends = ("lowerBound", "upperBound")
-        bounds = np.array([number_in(cell(row, end), f"{here}: {end}") for end in ends])
-        if bounds[0] == bounds[1]:
-            fixed[str(name)] = bounds[0]
-            continue
-        if (prior := _prior(row, "objective", here)) and prior.family == "uniform":
-            bounds = prior.from_axis(np.array([prior.first, prior.second])).clip(*bounds)
-        elif prior:
-            priors[len(specs)] = prior
-        if prior := _prior(row, "initialization", here):
-            first_cluster[len(specs)] = prior
-        linear = row["parameterScale"] == "lin"
+        if row.prior:
+            priors[len(specs)] = row.prior
+        if row.first_cluster:
+            first_cluster[len(specs)] = row.first_cluster
         entry = {
-            "range": _finite_range(bounds, nominal, linear),
-            "bounds": tuple(bounds),
-            "scale": "linear" if linear else "log",
+            "range": _finite_range(row.bounds, row.nominal, row.linear),
+            "bounds": tuple(row.bounds),
+            "scale": "linear" if row.linear else "log",
         }
-        specs[str(name)] = Document(place).validate(ParameterSpec, entry, (str(name),))
+        specs[row.name] = Document(place).validate(ParameterSpec, entry, (row.name,))
+        written.append(row.nominal)
     if not specs:
         raise InputError(f"{place}: no parameter is estimated.")
     parameters = Parameters.from_specs(specs)
-    written = np.array(
-        [float(cell(table.loc[name].to_dict(), "nominalValue", "nan")) for name in specs]
-    )
     # A nominal value stands as written, even a rounding error outside its bounds.
     nominal_values = np.where(np.isnan(written), parameters.nominal, written)
     return replace(parameters, nominal=nominal_values, first_cluster=first_cluster), priors, fixed
