@@ -51,7 +51,7 @@ def course_of(
         if checkpoint:
             # No fingerprint covers scenarios and derived quantities.
             text = problem.path.read_bytes() if problem.path and problem.path.is_file() else b""
-            identity = (problem.fingerprint, problem.tolerance, text, versions())
+            identity = (problem.fingerprint, problem.tolerance, text, problem.variant, versions())
             journal = stack.enter_context(open_journal(checkpoint, identity, HANDOVER_SECONDS))
             if journal.is_resumed:
                 log.info("%s: continuing the analysis from %s.", problem.name, checkpoint)

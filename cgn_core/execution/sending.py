@@ -61,7 +61,9 @@ class Sender:
         self._patience, self._may_go_on = patience, may_go_on
         try:
             self._payload = cloudpickle.dumps(
-                replace(problem, scenarios={}, derived={}, symbolic=None)
+                replace(
+                    problem, scenarios={}, derived={}, symbolic=None, candidates={}, laboratory=None
+                )
             )
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
