@@ -2,23 +2,36 @@
 
 import json
 import logging
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from cgn_core.errors import RunError
 from cgn_core.execution.cluster_settings import ClusterSettings, Keys
+from cgn_core.files.documents import Schema
 
 if TYPE_CHECKING:
     from distributed import Client, Security
 
 log = logging.getLogger(__name__)
 ADDRESS = "address"
+
+
+class KeeperOrder(Schema):
+    settings: ClusterSettings
+    local_workers: int  # 0: workers are Slurm jobs
+    on_demand: bool = False  # whether local ones wait for the first task, as Slurm jobs do
+
+    def as_json(self) -> str:
+        """A setting that was left empty differs from one that was left out."""
+        return self.model_dump_json(exclude_unset=True)
 
 
 def keys_in(directory: Path) -> Keys:
@@ -48,17 +61,10 @@ def private_directory(parent: Path | None = None) -> Iterator[Path]:
 
 
 @contextmanager
-def running_cluster(
-    directory: Path, settings: ClusterSettings, local_workers: int, logs: Path
-) -> Iterator[str]:
-    """Gives its address; its keys are in `directory`. With no local workers they are Slurm jobs."""
+def running_cluster(directory: Path, order: KeeperOrder, logs: Path) -> Iterator[str]:
+    """Gives its address; its keys are in `directory`."""
     logs.mkdir(parents=True, exist_ok=True)
-    arguments = [
-        str(directory),
-        str(logs.absolute()),
-        str(local_workers),
-        settings.model_dump_json(),
-    ]
+    arguments = [str(directory), str(logs.absolute()), order.as_json()]
     with (logs / "cluster.log").open("ab") as output:
         keeper = subprocess.Popen(
             [sys.executable, "-P", "-m", "cgn_core.execution.keeper", *arguments],
@@ -70,23 +76,33 @@ def running_cluster(
     with keeper:
         assert keeper.stdout is not None
         answer = json.loads(keeper.stdout.readline() or "{}")
-        if "news" not in answer:
+        if "ready" not in answer:
             last_words = (
                 (logs / "cluster.log").read_text(errors="replace").strip().rpartition("\n")[2]
             )
             raise RunError(answer.get("error") or f"The Dask cluster did not start: {last_words}")
-        if answer["news"]:
-            log.warning("%s", answer["news"])
+        # On a copy of the pipe, which it alone closes.
+        news = open(os.dup(keeper.stdout.fileno()), "rb")  # noqa: SIM115
+        threading.Thread(target=_pass_on, args=(news,), daemon=True).start()
         yield (directory / ADDRESS).read_text()
 
 
+def _pass_on(news: BinaryIO) -> None:
+    with news:
+        for line in news:
+            log.warning("%s", *json.loads(line).values())
+
+
 @contextmanager
-def connected(address: str, keys: Keys | None) -> Iterator["Client"]:
+def connected(address: str, keys: Keys | None, seconds: float = 30) -> Iterator["Client"]:
     from distributed import Client
 
     try:
         client = Client(
-            address, security=security(keys) if keys else None, timeout=30, set_as_default=False
+            address,
+            security=security(keys) if keys else None,
+            timeout=seconds,
+            set_as_default=False,
         )
     except (OSError, RuntimeError, ValueError) as error:
         raise RunError(f"The Dask scheduler at {address} cannot be reached: {error}") from None
@@ -100,10 +116,12 @@ def own_cluster(
     local_workers: int,
     parent: Path | None = None,
     logs: Path | None = None,
+    on_demand: bool = False,
 ) -> Iterator["Client"]:
+    order = KeeperOrder(settings=settings, local_workers=local_workers, on_demand=on_demand)
     with (
         private_directory(parent) as directory,
-        running_cluster(directory, settings, local_workers, logs or directory) as address,
+        running_cluster(directory, order, logs or directory) as address,
         connected(address, keys_in(directory)) as client,
     ):
         yield client

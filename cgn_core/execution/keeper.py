@@ -10,22 +10,26 @@ import select
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import dask
 from distributed import LocalCluster, Security
+from distributed.utils import get_ip_interface
 
-from cgn_core.errors import RunError
+from cgn_core.errors import InputError, RunError
 from cgn_core.execution.cluster_settings import ClusterSettings
-from cgn_core.execution.clusters import ADDRESS, keys_in, security
+from cgn_core.execution.clusters import ADDRESS, KeeperOrder, keys_in, security
+from cgn_core.execution.site_setup import set_up
+from cgn_core.execution.staffing import NO_DASHBOARD, Load, Staff
+from cgn_core.execution.worker import configure
 
-WORKER_JOB_NAME = "cgn-worker"
-_NO_DASHBOARD = "127.0.0.1:0"  # Dask opens an HTTP port regardless
-_FIRST_WORKER_SECONDS = 20
+_LOOK_SECONDS = 0.25
+_NOT_ENDED = ("waiting", "no-worker", "queued", "processing")
 
 
 def make_keys(directory: Path) -> Security:
@@ -37,125 +41,88 @@ def make_keys(directory: Path) -> Security:
     return security(keys)
 
 
-def local_cluster(workers: int, keys: Security, scratch: Path) -> LocalCluster:
+def _cluster(settings: ClusterSettings, keys: Security, is_local: bool) -> LocalCluster:
+    """Its scheduler, with no worker yet."""
+    interface = None if is_local else settings.scheduler_interface or settings.interface
+    # Without either, Dask probes an outside address to find its own.
+    host = "127.0.0.1" if is_local else get_ip_interface(interface) if interface else None
     return LocalCluster(
-        n_workers=workers,
+        n_workers=0,
         threads_per_worker=1,
-        host="127.0.0.1",
+        host=host or socket.gethostbyname(socket.gethostname()),
         protocol="tls://",
         security=keys,
-        dashboard_address=_NO_DASHBOARD,
+        dashboard_address=NO_DASHBOARD,
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,
-        local_directory=str(scratch),
     )
 
 
-def slurm_cluster(settings: ClusterSettings, keys: Security, logs: Path) -> Any:
-    from dask_jobqueue import SLURMCluster
+class _Watch:
+    def __init__(self, cluster: LocalCluster) -> None:
+        self._cluster, self._tasks_ever = cluster, 0
 
-    workers, lifetime = settings.workers, 60 * settings.workers.minutes
-    # Workers retire in good time, and not all at once; the adaptive cluster replaces them.
-    margin = min(300, lifetime / 5)
-    arguments = [
-        "--lifetime",
-        f"{lifetime - 1.5 * margin:.0f}s",
-        "--lifetime-stagger",
-        f"{margin / 2:.0f}s",
-    ]
-    arguments += ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD]
-    scheduler: dict[str, Any] = {"dashboard": False, "dashboard_address": _NO_DASHBOARD}
-    if not settings.interface:  # without either, Dask probes an outside address to find its own
-        scheduler["host"] = socket.gethostbyname(socket.gethostname())
-    cluster = SLURMCluster(
-        job_name=WORKER_JOB_NAME,
-        account=settings.account,
-        queue=settings.partition,
-        interface=settings.interface,
-        cores=workers.cores,
-        processes=workers.cores,
-        memory=f"{workers.memory_mb}MiB",
-        job_mem=f"{workers.memory_mb}M",
-        walltime=str(workers.minutes),
-        job_script_prologue=[*settings.worker_setup, "export OMP_NUM_THREADS=1"],
-        worker_extra_args=arguments,
-        log_directory=os.path.relpath(logs),
-        protocol="tls://",
-        security=keys,
-        scheduler_options=scheduler,
-        death_timeout=60,
-    )
-    trial = subprocess.run(
-        ["sbatch", "--test-only"], input=cluster.job_script(), capture_output=True, text=True
-    )
-    if trial.returncode:
-        cluster.close()
-        reason = " ".join(trial.stderr.split())
-        raise RunError(
-            f"No worker can start, as Slurm refuses its job: {reason}. Check config/cluster.yaml."
-        )
-    # Slow to shrink: between two iterations every worker is idle for a moment.
-    cluster.adapt(
-        minimum_jobs=workers.minimum,
-        maximum_jobs=workers.maximum,
-        interval="1s",
-        wait_count=60,
-        target_duration="2s",
-    )
-    return cluster
+    def load(self) -> Load:
+        return self._cluster.sync(self._look)
 
-
-def _first_worker_news(cluster: Any, settings: ClusterSettings) -> str:
-    """Wait a little for one, so that it is in the queue ahead of the runs."""
-    deadline = time.monotonic() + min(_FIRST_WORKER_SECONDS, settings.patience_seconds)
-    while settings.workers.minimum and not cluster.scheduler.workers:
-        if time.monotonic() > deadline or _parent_is_done(0.2):
-            jobs = ",".join(str(job.job_id) for job in cluster.workers.values() if job.job_id)
-            queue = subprocess.run(
-                ["squeue", "-h", "-o", "%T (%r)", "-j", jobs], capture_output=True, text=True
-            )
-            state = queue.stdout.strip().partition("\n")[0] or "gone; see its log"
-            return (
-                f"No Dask worker has come yet: its Slurm job is {state}. A run that has waited "
-                f"{settings.patience_seconds:g} s for one evaluates in its own job meanwhile."
-            )
-    return ""
+    async def _look(self) -> Load:
+        scheduler: Any = self._cluster.scheduler
+        tasks = sum(task.state in _NOT_ENDED for task in scheduler.tasks.values())
+        # Quick ones come and go between two looks.
+        had_some, self._tasks_ever = scheduler.n_tasks > self._tasks_ever, scheduler.n_tasks
+        workers = {str(own.name): len(own.processing) for own in scheduler.workers.values()}
+        return Load(max(tasks, had_some), workers)
 
 
 def _parent_is_done(timeout: float | None) -> bool:
     return bool(select.select([sys.stdin], [], [], timeout)[0])
 
 
+def _keep(directory: Path, logs: Path, order: KeeperOrder, tell: Callable[..., None]) -> None:
+    keys, settings = make_keys(directory), order.settings
+    with _cluster(settings, keys, bool(order.local_workers)) as cluster, ExitStack() as stack:
+        address, watch, staff = cluster.scheduler_address, _Watch(cluster), None
+        if not order.local_workers:
+            staff = Staff(settings, address, keys_in(directory), logs, lambda text: tell(news=text))
+            stack.callback(staff.close)
+            staff.check()
+        elif not order.on_demand:
+            cluster.scale(order.local_workers)
+            cluster.wait_for_workers(order.local_workers)
+        (directory / ADDRESS).write_text(address)
+        # First of all, so that a job that misses the scheduler knows that the study has ended.
+        stack.callback((directory / ADDRESS).unlink, missing_ok=True)
+        tell(ready=True)
+        while not _parent_is_done(_LOOK_SECONDS):
+            if staff:
+                staff.attend(watch.load(), time.monotonic())
+            elif not cluster.worker_spec and watch.load().tasks:
+                cluster.scale(order.local_workers)
+
+
 def main() -> None:
-    directory, logs, local_workers = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
-    settings = ClusterSettings.model_validate_json(sys.argv[4])
+    directory, logs = Path(sys.argv[1]), Path(sys.argv[2])
+    order = KeeperOrder.model_validate_json(sys.argv[3])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     logging.basicConfig(level=logging.WARNING)
-    dask.config.set(
-        {
-            "distributed.deploy.lost-worker-timeout": "2s",
-            "distributed.worker.profile.enabled": False,
-            "temporary-directory": str(directory),
-        }
-    )
-    # The answer has the pipe to itself: workers and models print to the log.
-    answer = os.fdopen(os.dup(1), "w")
+    configure()
+    dask.config.set({"temporary-directory": str(directory)})
+    # The answers have the pipe to themselves: workers and models print to the log.
+    answers = os.dup(1)
     os.dup2(2, 1)
+
+    def tell(**message: object) -> None:
+        print(message, file=sys.stderr, flush=True)
+        with suppress(BrokenPipeError):
+            os.write(answers, f"{json.dumps(message)}\n".encode())
+
     try:
-        keys = make_keys(directory)
-        with (
-            local_cluster(local_workers, keys, directory)
-            if local_workers
-            else slurm_cluster(settings, keys, logs) as cluster
-        ):
-            (directory / ADDRESS).write_text(cluster.scheduler_address)
-            news = "" if local_workers else _first_worker_news(cluster, settings)
-            print(json.dumps({"news": news}), file=answer, flush=True)
-            _parent_is_done(None)
-    except (RunError, OSError, ValueError) as error:
-        print(json.dumps({"error": str(error)}), file=answer, flush=True)
+        with set_up(order.settings.worker_setup if order.local_workers else []):
+            _keep(directory, logs, order, tell)
+    except (InputError, RunError, OSError, ValueError) as error:
+        tell(error=str(error))
     finally:
-        for name in (ADDRESS, keys_in(directory).key, keys_in(directory).certificate):
+        for name in (keys_in(directory).key, keys_in(directory).certificate):
             (directory / name).unlink(missing_ok=True)
         shutil.rmtree(directory / "dask-scratch-space", ignore_errors=True)
 

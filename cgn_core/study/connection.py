@@ -1,83 +1,126 @@
 """How a study's jobs reach its Dask cluster."""
 
+import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from cgn_core.errors import RunError
-from cgn_core.execution.cluster_settings import ClusterSettings
-from cgn_core.execution.clusters import ADDRESS, connected, keys_in, own_cluster, running_cluster
+from cgn_core.execution.clusters import (
+    ADDRESS,
+    KeeperOrder,
+    connected,
+    keys_in,
+    own_cluster,
+    running_cluster,
+)
 from cgn_core.execution.evaluators import Evaluator
-from cgn_core.execution.placement import make_evaluator
-from cgn_core.files.documents import Schema
 from cgn_core.problems.problem import Problem
+from cgn_core.storage.locks import Lock
 from cgn_core.study.orders import Places
 
 if TYPE_CHECKING:
     from distributed import Client
 
+log = logging.getLogger(__name__)
 _NOTICE = "cluster.json"
-
-
-class _Notice(Schema):
-    settings: ClusterSettings
-    local_workers: int  # 0: workers are Slurm jobs
+_CONNECT_SECONDS = (5, 30)  # the least and the most; between them, the study's patience
+_GONE = "The study's Dask cluster is gone, as its Snakemake has ended. Run it again."
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 
 @contextmanager
-def serving(places: Places, settings: ClusterSettings, local_workers: int) -> Iterator[None]:
-    """For as long as the study runs. A notice tells jobs what to do, so no order changes."""
-    shutil.rmtree(places.private, ignore_errors=True)
-    places.private.mkdir(mode=0o700, parents=True)
+def serving(places: Places, order: KeeperOrder, lock: Lock) -> Iterator[str | None]:
+    """For as long as the study runs. A notice tells jobs what to do, so no order changes.
+
+    Gives the shared cluster's address. Only the holder of the study's `lock` touches its keys.
+    """
+
+    def clear() -> None:
+        if lock.is_held:
+            shutil.rmtree(places.private, ignore_errors=True)
+
+    clear()
+    places.private.mkdir(mode=0o700, parents=True, exist_ok=True)
     with ExitStack() as stack:
-        stack.callback(shutil.rmtree, places.private, ignore_errors=True)
-        (places.private / _NOTICE).write_text(
-            _Notice(settings=settings, local_workers=local_workers).model_dump_json()
-        )
-        if settings.mode == "shared":
-            stack.enter_context(
-                running_cluster(places.private.absolute(), settings, local_workers, places.logs)
-            )
+        stack.callback(clear)
+        (places.private / _NOTICE).write_text(order.as_json())
+        address = None
+        if order.settings.mode == "shared":
+            cluster = running_cluster(places.private.absolute(), order, places.logs)
+            address = stack.enter_context(cluster)
+        yield address
+
+
+def notice(places: Places) -> KeeperOrder:
+    try:
+        return KeeperOrder.model_validate_json((places.private / _NOTICE).read_text())
+    except FileNotFoundError:
+        raise RunError(_GONE) from None
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """For a job that is not worth scattering, or is on a worker already."""
+    token = _alone.set(True)
+    try:
         yield
+    finally:
+        _alone.reset(token)
 
 
 class Access:
     """A job's way to its evaluations."""
 
-    def __init__(self, client: "Client | None", patience: float) -> None:
-        self._client, self._patience = client, patience
-
-    def evaluator(self, problem: Problem) -> Evaluator:
-        return make_evaluator(problem, self._client)
+    def __init__(self, make: Callable[[Problem], Evaluator] = Evaluator) -> None:
+        self.evaluator = make
 
 
 @contextmanager
 def access(places: Places) -> Iterator[Access]:
-    try:
-        notice = _Notice.model_validate_json((places.private / _NOTICE).read_text())
-        settings = notice.settings
-        address = (
-            (places.private / ADDRESS).read_text()
-            if settings.mode == "shared"
-            else settings.address
-        )
-    except FileNotFoundError:
-        raise RunError(
-            "The study's Dask cluster is gone, as its Snakemake has ended. Run it again."
-        ) from None
+    order = None if _alone.get() else notice(places)
+    if order is None or order.settings.mode == "none":
+        yield Access()
+        return
+    from cgn_core.execution.scattering import DaskEvaluator
+    from cgn_core.execution.sending import Sender
+
+    settings = order.settings
+
+    def study_runs() -> bool:
+        return (places.private / (ADDRESS if settings.mode == "shared" else _NOTICE)).exists()
+
     with ExitStack() as stack:
-        client = None
-        if settings.mode == "per_job":
-            client = stack.enter_context(
-                own_cluster(settings, notice.local_workers, places.private, places.logs)
-            )
-        elif address:
-            client = stack.enter_context(
-                connected(
-                    address,
-                    settings.tls
-                    or (keys_in(places.private) if settings.mode == "shared" else None),
-                )
-            )
-        yield Access(client, settings.patience_seconds)
+        try:
+            client = _connect(places, order, stack)
+        except RunError as error:
+            if not study_runs():
+                raise RunError(_GONE) from None
+            log.warning("%s. This job goes on by itself.", str(error).rstrip("."))
+            yield Access()
+            return
+
+        def evaluator(problem: Problem) -> Evaluator:
+            sender = Sender(problem, client, settings.patience_seconds, study_runs)
+            return DaskEvaluator(problem, sender, settings.scatter == "always")
+
+        yield Access(evaluator)
+
+
+def _connect(places: Places, order: KeeperOrder, stack: ExitStack) -> "Client":
+    settings = order.settings
+    if settings.mode == "per_job":
+        return stack.enter_context(
+            own_cluster(settings, order.local_workers, places.private, places.logs, on_demand=True)
+        )
+    address, keys = settings.address, settings.tls
+    if address is None:
+        try:
+            address, keys = (places.private / ADDRESS).read_text(), keys_in(places.private)
+        except FileNotFoundError:
+            raise RunError(_GONE) from None
+    least, most = _CONNECT_SECONDS
+    seconds = min(max(settings.patience_seconds, least), most)
+    return stack.enter_context(connected(address, keys, seconds))

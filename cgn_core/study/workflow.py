@@ -1,10 +1,13 @@
 """What the Snakefile calls. Its rules and hooks only point here."""
 
 import atexit
+import shutil
 import signal
+import subprocess
 import sys
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -12,10 +15,14 @@ from typing import Any, NoReturn
 from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
-from cgn_core.storage.locks import locked
+from cgn_core.storage.locks import Lock, locked
+from cgn_core.storage.reading import is_whole
+from cgn_core.study.own_jobs import OwnJobs, RunOptions
 from cgn_core.study.plan import Plan
 
 DEFAULT_STUDY = "config/config.yaml"
+_LEFTOVERS_AT_ONCE = 16
+_FEW = 5  # jobs that Snakemake runs beside itself at a time, unless it is given `cores`
 
 
 def _stop(error: Exception) -> NoReturn:
@@ -30,20 +37,25 @@ class StudyWorkflow:
         self._workflow, self._held, self._interrupted = workflow, ExitStack(), False
         root, given = Path(workflow.basedir), workflow.config_settings
         default = Path(DEFAULT_STUDY) if Path(DEFAULT_STUDY).exists() else root / DEFAULT_STUDY
+        self._cheap: set[str] = set()
         show_notes()
         try:
             self.plan = Plan(list(given.configfiles) or [default], given.config or {}, root)
             if workflow.is_main_process:
                 from cgn_core.study.checks import check_plan
 
-                check_plan(self.plan)
+                cheap = check_plan(self.plan)
+                self._cheap = cheap if self.plan.cluster.scatter == "auto" else set()
                 self._forget_what_is_gone()
-        except InputError as error:
+        except (InputError, RunError, OSError) as error:
             _stop(error)
         places = self.plan.places
         self.markers, self.logs = str(places.markers), str(places.logs)
         self.report = str(places.reports / "index.html")
         self.python = sys.executable
+        if not workflow.local_exec and "waiting" not in workflow.global_resources:
+            workflow.register_resource("waiting", workflow.resource_settings.cores or _FEW)
+        self._options = RunOptions(self.plan.cluster, workflow.is_main_process and _has_slurm())
 
     def problem_files(self, wildcards: Any) -> list[str]:
         return self.plan.problems[wildcards.problem].files
@@ -73,35 +85,69 @@ class StudyWorkflow:
 
     @property
     def resources(self) -> dict[str, Any]:
-        cluster = self.plan.cluster
-        site = {"slurm_account": cluster.account, "slurm_partition": cluster.partition}
-        return {
-            "mem_mb": cluster.runs.memory_mb,
-            "runtime": cluster.runs.minutes,
-            "slurm_extra": "--nice=1000",  # a waiting worker goes before a waiting run
-            **{key: value for key, value in site.items() if value},
+        """A job for a worker only waits beside Snakemake, so `--jobs` does not count it."""
+        return self._options.resources() | {
+            "_nodes": lambda wildcards: int(not self._is_for_a_worker(wildcards)),
+            "waiting": lambda wildcards: int(self._is_for_a_worker(wildcards)),
         }
 
-    def start(self) -> None:
-        from cgn_core.study.connection import serving
+    def _is_for_a_worker(self, wildcards: Any) -> bool:
+        return self.plan.cluster.mode == "shared" and wildcards.get("problem") in self._cheap
 
-        places, cluster = self.plan.places, self.plan.cluster
-        local_workers = (
-            (cluster.workers.local or self._workflow.cores) if self._workflow.local_exec else 0
-        )
+    @contextmanager
+    def _keeping_cheap_jobs_here(self) -> Iterator[None]:
+        """Snakemake decides by rule what is submitted. A second rule for cheap jobs would hide
+        them from `--until fit` and its like, and older study directories would lack it.
+        """
+        from snakemake.jobs import Job
+
+        by_rule = Job.is_local
+
+        def is_local(job: Any) -> bool:
+            is_page = job.rule.name == "page" and self.plan.cluster.mode == "shared"
+            return by_rule.fget(job) or is_page or self._is_for_a_worker(job.wildcards)
+
+        Job.is_local = property(is_local)
+        try:
+            yield
+        finally:
+            Job.is_local = by_rule
+
+    def start(self) -> None:
+        places = self.plan.places
         atexit.register(self._held.close)
         signal.signal(signal.SIGINT, self._note_interruption)
         places.markers.mkdir(parents=True, exist_ok=True)
         try:
             # In place of Snakemake's own lock, which outlives a kill and must be lifted by hand.
-            self._held.enter_context(
-                locked(
-                    places.markers / "lease", f"the study {places.study} is already running here."
-                )
-            )
-            self._held.enter_context(serving(places, cluster, local_workers))
+            refusal = f"the study {places.study} is already running, here or on another node."
+            self._serve(self._held.enter_context(locked(places.markers / "lease", refusal)))
         except (InputError, RunError) as error:
+            self._held.close()
             _stop(error)
+
+    def _serve(self, lock: Lock) -> None:
+        from cgn_core.execution.clusters import KeeperOrder, connected, keys_in
+        from cgn_core.study.connection import serving
+        from cgn_core.study.dispatch import Dispatcher, listening
+        from cgn_core.study.lost_jobs import noticing_lost_jobs
+
+        places, cluster, workflow = self.plan.places, self.plan.cluster, self._workflow
+        hold, cores = self._held.enter_context, workflow.cores if workflow.local_exec else 0
+        local_workers = (cluster.workers.local or cores) if cores else 0
+        order = KeeperOrder(settings=cluster, local_workers=local_workers, on_demand=True)
+        address = hold(serving(places, order, lock))
+        client = hold(connected(address, keys_in(places.private))) if address else None
+        own_jobs = None
+        if not workflow.local_exec and _has_slurm():
+            hold(self._keeping_cheap_jobs_here())
+            hold(noticing_lost_jobs(cluster.runs.minutes))
+            own_jobs = hold(closing(OwnJobs(places, self._options, workflow.nodes or 1)))
+        fits = sum(len(planned.fits) for planned in self.plan.problems.values())
+        threads = max(1, cores // max(fits, 1))
+        hold(
+            listening(Dispatcher(client, self._cheap, own_jobs, cluster.patience_seconds, threads))
+        )
 
     def succeed(self) -> None:
         self._held.close()
@@ -125,18 +171,33 @@ class StudyWorkflow:
         return self.plan.places.markers / problem / label / f"seed-{seed}.done"
 
     def _report_the_rest(self) -> None:
-        from cgn_core.study import jobs
-
-        for name, planned in self.plan.problems.items():
+        def finish(name: str) -> None:
+            planned = self.plan.problems[name]
             all_fitted = all(self._fit_marker(name, *key).exists() for key in planned.fits)
             if not all_fitted:
-                exit_status(partial(jobs.analyse, planned.order))
+                self._perform("analyse", planned.order)
             if not all_fitted or not (self.plan.places.markers / name / "page.done").exists():
-                jobs.page(self.plan.page_order(name))
-        jobs.index(self.plan.index_order())
+                self._perform("page", self.plan.page_order(name))
+
+        at_once = _LEFTOVERS_AT_ONCE if not self._workflow.local_exec else self._workflow.cores
+        pool = ThreadPoolExecutor(at_once)
+        self._held.callback(pool.shutdown, wait=False, cancel_futures=True)
+        list(pool.map(finish, self.plan.problems))
+        if self._perform("index", self.plan.index_order()):
+            raise RunError(f"no report could be written; see {self.logs}.")
+
+    def _perform(self, job: str, order: Schema) -> int:
+        """As its rule would, so the dispatcher decides where."""
+        from cgn_core.study.work import JOBS
+
+        log = JOBS[job].log(order)
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("ab") as file:
+            command = [self.python, "-P", "-m", "cgn_core.study.jobs", job, _json(order)]
+            return subprocess.run(command, stdout=file, stderr=file).returncode
 
     def _forget_what_is_gone(self) -> None:
-        """A marker stands for a store or a page. If that is gone, its job must run again."""
+        """A marker stands for a store or a page. If any of that is gone, its job runs again."""
         places = self.plan.places
         if not (places.reports / "index.html").exists():
             (places.markers / "index.done").unlink(missing_ok=True)
@@ -144,14 +205,18 @@ class StudyWorkflow:
             gone = [
                 self._fit_marker(name, *key)
                 for key, order in planned.fits.items()
-                if not all(places.store(name, order.label, seed).exists() for seed in order.seeds)
+                if not all(is_whole(places.store(name, order.label, seed)) for seed in order.seeds)
             ]
-            if gone or not (places.analysis(name).exists() or places.no_analysis(name).exists()):
+            if gone or not (is_whole(places.analysis(name)) or places.no_analysis(name).exists()):
                 gone.append(places.markers / name / "analysis.done")
             if gone or not (places.reports / f"{name}.html").exists():
                 gone += [places.markers / name / "page.done", places.markers / "index.done"]
             for marker in gone:
                 marker.unlink(missing_ok=True)
+
+
+def _has_slurm() -> bool:
+    return shutil.which("sbatch") is not None
 
 
 def _json(order: Schema) -> str:

@@ -1,9 +1,12 @@
 # Runs and Dask workers as Slurm jobs. Account, partition, memory and time are in config/cluster.yaml.
 executor: slurm
-# Runs at a time. They mostly wait for workers, so keep this well below your site's limit on jobs.
+# Runs with a Slurm job of their own, at a time. They mostly wait for workers, so keep this well
+# below your site's limit on jobs.
 jobs: 4
-local-cores: 1
-# A run that is cancelled or times out is submitted again, and continues from its checkpoint.
+# Cheap jobs that are handed to the workers at a time. Each is a small idle process here.
+cores: 64
+# A run that is cancelled or times out is submitted again with twice the time and memory, and
+# continues from its checkpoint.
 retries: 3
 latency-wait: 30
 keep-going: true

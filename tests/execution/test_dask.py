@@ -19,7 +19,13 @@ import cgn_core as cgn
 from cgn_core.analysis import local_fits
 from cgn_core.execution import scattering
 from cgn_core.execution.cluster_settings import ClusterSettings
-from cgn_core.execution.clusters import connected, keys_in, private_directory, running_cluster
+from cgn_core.execution.clusters import (
+    KeeperOrder,
+    connected,
+    keys_in,
+    private_directory,
+    running_cluster,
+)
 from cgn_core.execution.fitting import prepare_fit
 from cgn_core.execution.scattering import DaskEvaluator
 from cgn_core.execution.sending import Sender
@@ -32,7 +38,9 @@ pytestmark = pytest.mark.xdist_group("dask")
 @pytest.fixture(scope="module")
 def cluster():
     with private_directory() as directory:
-        with running_cluster(directory, ClusterSettings(), 2, directory) as address:
+        with running_cluster(
+            directory, KeeperOrder(settings=ClusterSettings(), local_workers=2), directory
+        ) as address:
             (keeper,) = [p for p in psutil.Process().children() if str(directory) in p.cmdline()]
             yield address, directory, keeper
             processes = [keeper, *keeper.children(recursive=True)]

@@ -1,41 +1,19 @@
-import subprocess
 import sys
-from contextlib import contextmanager
 
 import pytest
 
 import cgn_core as cgn
 from cgn_core.storage import locks
 from cgn_core.storage.locks import is_locked, locked
+from tests.support.locks import lock_holder
 from tests.support.places import PROBLEMS, command
-
-# As on another node: it has another name, and no `flock` of its own is seen here.
-HOLDER = """
-import fcntl, pathlib, socket, sys
-socket.gethostname = lambda: sys.argv[2] or socket.os.uname().nodename
-fcntl.flock = lambda *_: None
-from cgn_core.storage import locks
-locks.LEASE_SECONDS = 2.5
-with locks.locked(pathlib.Path(sys.argv[1]), ""):
-    print(flush=True)
-    input()
-"""
-
-
-@contextmanager
-def holder(path, host):
-    arguments = [sys.executable, "-c", HOLDER, path, host]
-    with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        process.stdout.readline()
-        yield process
-        process.kill()
 
 
 @pytest.mark.parametrize("host", ["", "another-node"])
 def test_a_lock_holds_while_its_holder_lives_and_no_longer(tmp_path, monkeypatch, host):
     monkeypatch.setattr(locks, "LEASE_SECONDS", 2.5)
     path = tmp_path / "lease"
-    with holder(path, host):
+    with lock_holder(path, host, 2.5):
         assert is_locked(path)
         with pytest.raises(cgn.InputError, match="taken"), locked(path, "taken"):
             pass

@@ -5,10 +5,12 @@ import re
 import shutil
 import signal
 
+import pytest
 import xarray as xr
 from distributed import LocalCluster
 
 import cgn_core as cgn
+from tests.support.locks import lock_holder
 from tests.support.places import BIN, command, eventually, example, without_clock
 from tests.support.studies import (
     configure,
@@ -70,7 +72,8 @@ def test_a_study_runs_and_reruns_only_what_changed(tmp_path):
         stores["ratio", "cgn", 5].sizes["observation"],
     ) == (5, 6)
     shutil.rmtree(study / "results/mini/theophylline/cgn/seed-1.zarr")
-    assert planned_fits(study) == {("theophylline", "cgn")}
+    (study / "results/mini/ratio/cgn/seed-5.zarr/objective/0.0").unlink()
+    assert planned_fits(study) == {("theophylline", "cgn"), ("ratio", "cgn")}
 
 
 def test_a_bad_study_stops_before_any_job_with_one_message(tmp_path):
@@ -114,6 +117,7 @@ def test_a_failed_run_is_named_in_the_report_of_the_others(tmp_path):
     assert "theta1 / theta2" in index
 
 
+@pytest.mark.slow
 def test_after_ctrl_c_or_a_kill_nothing_is_left_and_the_same_command_continues(tmp_path):
     cluster = {"mode": "per_job", "workers": {"local": 1}}
     study = new_study(
@@ -150,3 +154,35 @@ def test_after_ctrl_c_or_a_kill_nothing_is_left_and_the_same_command_continues(t
         cgn.load_problem(study / "config/problems/slow.yaml"), "cgn", 12, iterations=16
     )
     xr.testing.assert_identical(without_clock(xr.open_zarr(store)), without_clock(expected))
+
+
+@pytest.mark.slow
+def test_a_study_that_runs_on_another_node_is_left_alone(tmp_path):
+    study = new_study(tmp_path / "study", problems=["ratio"], solvers=["cgn"])
+    key, lease = study / ".snakemake/cgn/mini/key.pem", study / "results/mini/.jobs/lease"
+    for path in (key, lease):
+        path.parent.mkdir(parents=True)
+    key.write_text("in use")
+    with lock_holder(lease, "another-node", 30):
+        result = snakemake(study)
+    assert "already running" in result.stderr
+    assert key.read_text() == "in use"
+
+
+@pytest.mark.slow
+def test_an_interrupted_analysis_leaves_the_former_and_continues(tmp_path):
+    config = {"problems": ["slow"], "solvers": ["cgn"], "points": 8, "cluster": {"mode": "none"}}
+    study = new_study(tmp_path / "study", **config, analysis={"budget_seconds": 0})
+    hurry, log = study / "config/problems/hurry", study / "logs/mini/slow/analysis.log"
+    hurry.touch()
+    assert snakemake(study, "--until", "analyse").returncode == 0
+    hurry.unlink()
+    configure(study, **config, analysis={"starts": 2})
+    with in_background(study) as process:
+        eventually(lambda: log.exists() and "analysing" in log.read_text(), 120)
+        os.killpg(process.pid, signal.SIGKILL)
+    assert cgn.open_study(study / "results/mini").analysis("slow").unfinished
+    hurry.touch()
+    assert snakemake(study, "--until", "analyse").returncode == 0
+    assert "continuing the analysis" in log.read_text()
+    assert not cgn.open_study(study / "results/mini").analysis("slow").unfinished

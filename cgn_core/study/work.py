@@ -1,0 +1,222 @@
+"""The work of a study's jobs, wherever they run."""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stderr
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cgn_core import cores
+from cgn_core.console import exit_status
+from cgn_core.errors import InputError, RunError
+from cgn_core.execution.fitting import prepare_fit
+from cgn_core.execution.loop import Fit
+from cgn_core.execution.progress import describe, progress
+from cgn_core.execution.site_setup import set_up
+from cgn_core.files.documents import Document, Schema
+from cgn_core.problems.problem import Problem
+from cgn_core.storage.journal import discard_journal
+from cgn_core.storage.locks import HANDOVER_SECONDS
+from cgn_core.storage.reading import is_whole, open_store, save_dataset
+from cgn_core.storage.writer import DifferentRunError, read_metadata
+from cgn_core.study.connection import access, alone, notice
+from cgn_core.study.orders import FitOrder, IndexOrder, Order, Places, ProblemOrder
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger("cgn_core.study")
+_PROBLEMS_KEPT = 8
+_loaded: dict[str, Problem] = {}  # by a worker, for its next jobs
+
+
+def _note(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, "utf-8")
+
+
+def load(order: Order) -> Problem:
+    key = order.model_dump_json(include=set(Order.model_fields))
+    _loaded[key] = _loaded.pop(key) if key in _loaded else order.load()
+    if len(_loaded) > _PROBLEMS_KEPT:
+        del _loaded[next(iter(_loaded))]
+    return _loaded[key]
+
+
+def set_aside(path: Path, places: Places) -> Path:
+    aside = places.results / ".replaced" / time.strftime("%Y%m%dT%H%M%S")
+    aside /= path.relative_to(places.results)
+    aside.parent.mkdir(parents=True, exist_ok=True)
+    return path.rename(aside)
+
+
+def fit(order: FitOrder) -> None:
+    places = order.places
+    failures = {seed: places.failure(order.problem, order.label, seed) for seed in order.seeds}
+    for path in failures.values():  # said in advance, since a killed job can say nothing
+        _note(path, f"its job ended early; see {places.logs / order.problem / order.label}.")
+    problem, errors = load(order), []
+    with access(places) as cluster:
+        for seed, failure in failures.items():
+            try:
+                run = prepare_fit(
+                    problem, order.solver, seed, order.settings, Document(order.label)
+                )
+                run.evaluator = cluster.evaluator(problem)
+                _run_or_replace(run, places.store(order.problem, order.label, seed), places)
+                failure.unlink()
+            except (InputError, RunError) as error:
+                errors.append(error)
+                _note(failure, str(error))
+    if errors:
+        raise errors[0]
+
+
+def _run_or_replace(run: Fit, store: Path, places: Places) -> None:
+    with progress(str(store), run.iterations) as run.observer:
+        try:
+            trajectory = run.run(store, HANDOVER_SECONDS)
+        except DifferentRunError as difference:
+            aside = set_aside(store, places)
+            log.warning("%s. It is kept as %s.", difference.difference, aside)
+            trajectory = run.run(store, HANDOVER_SECONDS)
+    log.info("%s: done after %d iterations, %s", store, len(trajectory) - 1, describe(trajectory))
+
+
+def _runs(order: ProblemOrder) -> tuple[list["xr.Dataset"], list[str], dict[str, str]]:
+    """The finished runs, their labels, and why the others are not."""
+    runs, labels, failed = [], [], {}
+    for label in order.labels:
+        for seed in order.seeds:
+            store, failure = (
+                find(order.problem, label, seed)
+                for find in (order.places.store, order.places.failure)
+            )
+            if failure.exists() or read_metadata(store) is None:
+                failed[f"{label} seed {seed}"] = (
+                    failure.read_text("utf-8") if failure.exists() else "its job did not start."
+                )
+            else:
+                runs.append(open_store(store))
+                labels.append(label)
+    return runs, labels, failed
+
+
+def analyse(order: ProblemOrder) -> None:
+    from cgn_core.analysis.stages import run_analysis
+    from cgn_core.analysis.thresholds import ExactFitError
+    from cgn_core.report.tables import of_analysis
+
+    places = order.places
+    store, reason = places.analysis(order.problem), places.no_analysis(order.problem)
+    tables, checkpoint = store.with_suffix(""), places.markers / order.problem / "checkpoint"
+
+    def withdraw() -> None:
+        if store.exists():
+            log.info("The former analysis is kept as %s.", set_aside(store, places))
+        shutil.rmtree(tables, ignore_errors=True)
+
+    runs, labels, _ = _runs(order)
+    if order.analysis is None or not runs:
+        withdraw()
+        _note(reason, "the study asks for none." if runs else "no run finished.")
+        return
+    _note(reason, f"the analysis failed; see {_analysis_log(order)}.")
+    problem = load(order)
+    # One of the same model and data stays until the new one is there to take its place.
+    if not is_whole(store) or open_store(store).attrs["fingerprint"] != problem.fingerprint:
+        withdraw()
+    try:
+        with access(places) as cluster:
+            evaluator = cluster.evaluator(problem)
+            result = run_analysis(evaluator, runs, labels, order.analysis, checkpoint)
+    except ExactFitError as error:
+        withdraw()
+        _note(reason, str(error))
+        return
+    save_dataset(result, store)
+    shutil.rmtree(tables, ignore_errors=True)
+    for table in of_analysis(result):
+        table.write_csv(tables)
+    reason.unlink()
+    if not result.attrs["unfinished"]:
+        discard_journal(checkpoint)
+    log.info("%s: %s", order.problem, result.attrs["summary"])
+
+
+def page(order: ProblemOrder) -> None:
+    from cgn_core.report.content import Subject
+    from cgn_core.report.pages import write_page
+
+    runs, labels, failed = _runs(order)
+    subject = Subject(order.problem, runs, labels, order.colours, failed=failed)
+    store, reason = order.places.analysis(order.problem), order.places.no_analysis(order.problem)
+    if store.exists() and not reason.exists():
+        subject.analysis = open_store(store).load()
+    else:
+        subject.no_analysis = (
+            reason.read_text("utf-8") if reason.exists() else "the analysis did not start."
+        )
+    write_page(subject, order.places.reports, order.study)
+
+
+def index(order: IndexOrder) -> None:
+    from cgn_core.report.pages import write_index
+
+    write_index(order.problems, Places(order.study).reports, order.study)
+
+
+def _fit_log(order: FitOrder) -> Path:
+    return order.places.logs / order.problem / order.label / f"seed-{order.seeds[0]}.log"
+
+
+def _analysis_log(order: ProblemOrder) -> Path:
+    return order.places.logs / order.problem / "analysis.log"
+
+
+class Job(NamedTuple):
+    work: Callable[[Any], None]
+    order_type: type[Schema]
+    log: Callable[[Any], Path]  # as in its rule
+    uses_model: bool = True
+
+
+JOBS = {
+    "fit": Job(fit, FitOrder, _fit_log),
+    "analyse": Job(analyse, ProblemOrder, _analysis_log),
+    "page": Job(page, ProblemOrder, lambda order: _analysis_log(order).with_stem("page"), False),
+    "index": Job(index, IndexOrder, lambda order: Places(order.study).logs / "index.log", False),
+}
+
+
+def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
+    """In a process of its own. Gives the exit status."""
+    job = JOBS[name]
+
+    def work() -> None:
+        order: Any = job.order_type.model_validate_json(text)
+        with ExitStack() as stack:
+            stack.enter_context(cores.using(threads or cores.threads()))
+            if job.uses_model:
+                stack.enter_context(set_up(notice(order.places).settings.worker_setup))
+            if is_alone:
+                stack.enter_context(alone())
+            job.work(order)
+
+    return exit_status(work)
+
+
+def perform_on_worker(name: str, text: str) -> int:
+    """A worker has one thread, so all that it says meanwhile belongs in this job's log."""
+    job, logger = JOBS[name], logging.getLogger("cgn_core")
+    order = job.order_type.model_validate_json(text)
+    job.log(order).parent.mkdir(parents=True, exist_ok=True)
+    with job.log(order).open("a", buffering=1, encoding="utf-8") as file, redirect_stderr(file):
+        logger.handlers[:] = [logging.StreamHandler(file)]
+        try:
+            with cores.using(1), alone():
+                return exit_status(lambda: job.work(order))
+        finally:
+            logger.handlers.clear()
