@@ -18,6 +18,7 @@ from cgn_core.analysis.course import PROFILES, Course, course_of
 from cgn_core.analysis.derived import derived_limits
 from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.functions.limits import Region
+from cgn_core.analysis.information import information_criteria
 from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.predictions import prediction_bands
@@ -187,6 +188,7 @@ def run_analysis(
         notes += cautions.about_budget(course.left_out, profiling)
         notes += cautions.about_noise(result, profiling, options)
         notes += cautions.about_runs(result, profiling, accepted)
+        criteria = {} if profiling.out_of_time else information_criteria(problem, best)
         reading = describe(problem)
         notes += [Caution(_without_folders(text, problem)) for text in reading.warnings]
     return result.assign_attrs(
@@ -202,6 +204,7 @@ def run_analysis(
         best_objective=profiling.levels.best,
         threshold=profiling.levels.threshold,
         unfinished=int(bool(course.left_out)),
+        **criteria,
         threshold_rule=profiling.threshold.rule,
         evaluation_count=evaluator.evaluations,
         options=json.dumps(options.model_dump()),

@@ -96,6 +96,8 @@ class Fit:
         }
         if problem.subject is not None:
             attributes["problem_subject"] = str(problem.subject)
+        if problem.variant:
+            attributes["problem_variant"] = json.dumps(problem.variant)
         if store is not None and problem.path is not None:
             attributes["problem_file"] = os.path.relpath(problem.path.resolve(), store.resolve())
         return Trajectory(

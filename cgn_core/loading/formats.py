@@ -70,11 +70,11 @@ def varied(document: Document, variant: Variant) -> Document:
 
 
 def _load(file: Path, subject: str | None, variant: Variant) -> Problem:
-    document = varied(read_document(file), variant)
+    document = varied(plain := read_document(file), variant)
     if not is_petab(document):
         from cgn_core.loading.problem_file.assembly import Assembly
 
-        return Assembly(file, document, subject).problem()
+        return Assembly(file, document, subject, plain if variant.changes else None).problem()
     if subject is not None:
         raise InputError(f"{file}: a PEtab problem has no subjects to choose from.")
     try:

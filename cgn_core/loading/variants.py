@@ -82,7 +82,7 @@ class Variant:
         merged = dict(base)
         for name, change in changes.items():
             key = (*at, name)
-            old, new = _written_out(key, base.get(name)), _written_out(key, change)
+            old, new = written_out(key, base.get(name)), written_out(key, change)
             if isinstance(old, dict) and isinstance(new, dict):
                 merged[name] = self._merged(old, new, key, result)
                 continue
@@ -99,7 +99,7 @@ class Variant:
 
 def without_rows(document: Document, left_out: Mapping[str, list[str]]) -> Document:
     """A problem file that ignores these rows too."""
-    data = _written_out(("data",), document.content.get("data"))
+    data = written_out(("data",), document.content.get("data"))
     if not left_out or not isinstance(data, dict) or not isinstance(data.get("ignore", {}), dict):
         return document  # its schema will say what is wrong
     ignore = dict(data.get("ignore", {}))
@@ -109,7 +109,7 @@ def without_rows(document: Document, left_out: Mapping[str, list[str]]) -> Docum
     return Document(document.name, content, document.lines, document.borrowed)
 
 
-def _written_out(key: Key, value: Any) -> Any:
+def written_out(key: Key, value: Any) -> Any:
     """The long form of a key that has a short one."""
     if key == ("data",) and isinstance(value, str):
         return {"file": value}

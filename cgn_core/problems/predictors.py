@@ -105,11 +105,12 @@ class Compiled(Predictor):
 
 
 class Calls(NamedTuple):
-    """For a black box that takes other parameters than are estimated: fixed ones, or an arm's."""
+    """For a black box that takes fixed parameters or an arm's too, or predicts further rows."""
 
     arguments: Ints  # (arms, the box's parameters): which parameter or constant each is given
     arm: Ints  # of each observation
     constants: Floats
+    columns: Ints  # each observation's place among the box's predictions
 
     def simulate(self, box: "BlackBox", x: Floats) -> Simulation:
         """A finite difference in one arm's parameter leaves the other arms' calls the same."""
@@ -117,7 +118,7 @@ class Calls(NamedTuple):
         asked = inputs[:, self.arguments].reshape(-1, self.arguments.shape[1])
         distinct, which = np.unique(asked, axis=0, return_inverse=True)
         answers, which = box.simulate(distinct), which.reshape(len(x), len(self.arguments))
-        prediction = answers.prediction[which[:, self.arm], np.arange(len(self.arm))]
+        prediction = answers.prediction[which[:, self.arm], self.columns]
         return Simulation(prediction, answers.cause[which].max(axis=1), messages=answers.messages)
 
 

@@ -7,7 +7,7 @@ from cgn_core.analysis.design.truths import Present, draw_truths
 from cgn_core.analysis.information import information_criteria
 from cgn_core.analysis.simulated.data import best_of, refiner_at
 from tests.support.analyses import analysed
-from tests.support.places import PROBLEMS, example
+from tests.support.places import example
 
 LINE = "TIME,DV\n1,0.3\n2,-0.2\n3,0.4"
 
@@ -99,14 +99,6 @@ def test_aic_is_that_of_the_values_own_density(problem_of, error, sd):
     density = stats.norm(2, size) if error == "additive" else stats.lognorm(shape, scale=2)
     expected = -2 * density.logpdf(y).sum() + 2 * (1 if sd else 2)
     assert information_criteria(problem, np.array([2.0]))["aic"] == pytest.approx(expected)
-
-
-@pytest.mark.slow
-def test_no_single_oral_sample_determines_the_bioavailability():
-    problem = cgn.load_problem(PROBLEMS / "bioavailability.yaml", variant={"candidates": None})
-    result = cgn.design(problem, analysed(problem), outcomes=4)
-    assert not result.closed.sel(parameter=["F", "CL", "V"]).any()
-    assert "a dose into central" in result.summary
 
 
 @pytest.mark.slow

@@ -79,6 +79,9 @@ def test_one_arm_or_all_can_be_fixed_also_for_a_black_box(write_problem, tmp_pat
         ({"k": 1}, [1, 2, 3], [1, 2, 2, 4, 3]),
     ):
         assert cgn.load_problem(file, variant={"fix": fix}).predict(x)[0].tolist() == expected
+    assert cgn.load_problem(file, variant={"leave_out": {"ID": 1}}).predict([2, 3, 5]).tolist() == [
+        [10, 20, 15]
+    ]
 
 
 def test_a_petab_variant_is_the_problem_with_edited_tables(reference, tmp_path):

@@ -15,7 +15,7 @@ from cgn_core.analysis.local_fits import Aim
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.run_points import Points, Pool, spread_out
 from cgn_core.analysis.simulated.data import simulated
-from cgn_core.analysis.simulated.journal import Journal
+from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.verdicts import SKIPPED, Outcome, attempted, judged
 from cgn_core.analysis.structure.labels import Structure, judge_structure
 from cgn_core.arrays import Floats, Mask
@@ -141,7 +141,7 @@ def evidence_for(
 
 
 def confirm(
-    evidence: Sequence[Evidence], basis: Basis, journal: Journal, client: "Client | None"
+    evidence: Sequence[Evidence], basis: Basis, ledger: Ledger, client: "Client | None"
 ) -> None:
     """In rounds, until each chance is known well enough. All candidates meet the same truths."""
     experiments = [_for_workers(own.experiment) if client else own.experiment for own in evidence]
@@ -158,9 +158,9 @@ def confirm(
             )
         ]
         questions = {key: question for own in asked for key, question in own.items()}
-        journal.complete(_outcome, (experiments, basis), questions, client)
+        ledger.complete(_outcome, (experiments, basis), questions, client)
         for own, keys in zip(evidence, asked, strict=True):
-            own.add([journal.outcomes[key] for key in keys])
+            own.add([ledger.outcomes[key] for key in keys])
 
 
 def _for_workers(experiment: _Experiment) -> _Experiment:

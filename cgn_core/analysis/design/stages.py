@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from cgn_core.analysis.design.advice import advice
 from cgn_core.analysis.design.candidates import given_candidates, single_samples
@@ -26,11 +25,12 @@ from cgn_core.analysis.design.screening import find_rivals, leaders
 from cgn_core.analysis.design.truths import Present, draw_truths
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.simulated.data import best_of, refiner_at, refuse_unsimulable, residual_sd
-from cgn_core.analysis.simulated.journal import Journal
+from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.performance import by_kind
 from cgn_core.analysis.simulated.verdicts import FAILED, SKIPPED, limits_of
 from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, judge_structure
 from cgn_core.arrays import Array, Floats, Mask
+from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document
 from cgn_core.problems.problem import Problem
@@ -103,7 +103,7 @@ def run_design(
     options = Document("the analysis").validate(
         AnalysisOptions, json.loads(analysis.attrs["options"])
     )
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with ONE_BLAS_THREAD, np.errstate(all="ignore"):
         present = Present(refiner_at(problem, best), analysis.compute())
         sd = residual_sd(problem, analysis, options.tolerance)
         rng = np.random.default_rng(wanted.seed)
@@ -130,7 +130,7 @@ def run_design(
             for own in candidates
         ]
         basis = basis_of(present, truths, rivals.z, sd, wanted.seed, options)
-        confirm(evidence, basis, Journal(store), client)
+        confirm(evidence, basis, Ledger(store), client)
         structure = judge_structure(problem, options.structure_seconds)
         remedies, untried = find_remedies(problem, structure, options.structure_seconds)
         mode = present.mode_of(truths)
@@ -181,7 +181,7 @@ def _dataset(
 
 
 def _limits(evidence: Evidence, in_best_mode: Mask) -> dict[str, Floats]:
-    """Medians over the outcomes. Limits are those of one mode, as a mixture's would be no one's."""
+    """Medians over the outcomes of one mode, as a mixture's limits would be no outcome's."""
     outcomes = evidence.outcomes
     (lower, upper), best = limits_of(outcomes), np.array([own["best"] for own in outcomes])
     known = ~np.isin([own["verdict"] for own in outcomes], (SKIPPED, FAILED))
@@ -189,7 +189,7 @@ def _limits(evidence: Evidence, in_best_mode: Mask) -> dict[str, Floats]:
     return {
         "lower": _median(lower, alike),
         "upper": _median(upper, alike),
-        "width": _median((upper - lower) / abs(best), known),
+        "width": _median((upper - lower) / abs(best), alike),
     }
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.freedom import count_freedom
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.arrays import Floats, Mask
@@ -40,6 +41,8 @@ def best_of(problem: Problem, analysis: xr.Dataset) -> Floats:
         raise InputError(f"{problem.place}: this needs what today's `analyse` returns.")
     if analysis.attrs.get("fingerprint") != problem.fingerprint:
         raise InputError(f"{problem.place}: the analysis is of another model or other data.")
+    if (analysis["verdict"] == UNFINISHED).any():
+        raise InputError(f"{problem.place}: its analysis is unfinished. Raise `budget_seconds`.")
     return problem.parameters.clip(problem.parameters.to_scaled(analysis["best"].values))
 
 

@@ -20,7 +20,7 @@ from cgn_core.analysis.simulated.data import (
     residual_sd,
     simulated,
 )
-from cgn_core.analysis.simulated.journal import Journal
+from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.options import ReplicateOptions
 from cgn_core.analysis.simulated.performance import performance
 from cgn_core.analysis.simulated.verdicts import Outcome, attempted, derived_at, judged
@@ -94,18 +94,18 @@ class Trial:
         rng = np.random.default_rng([self.seed, _STREAM, index])
         return simulated(self.problem, self.truth, self.sd, rng)
 
-    def run(self, indices: Iterable[int], journal: Journal, client: "Client | None" = None) -> None:
-        if wanted := {str(i): i for i in indices if str(i) not in journal.outcomes}:
+    def run(self, indices: Iterable[int], ledger: Ledger, client: "Client | None" = None) -> None:
+        if wanted := {str(i): i for i in indices if str(i) not in ledger.outcomes}:
             refuse_hopeless(self.problem, self.truth[None])
             with np.errstate(all="ignore"):
                 structure = judge_structure(self.problem, self.options.structure_seconds)
             model = self.problem.model.isolated() if client else self.problem.model
             trial = replace(self, problem=replace(self.problem, model=model))
-            journal.complete(_replicate, (trial, structure), wanted, client)
+            ledger.complete(_replicate, (trial, structure), wanted, client)
 
-    def dataset(self, count: int, journal: Journal) -> xr.Dataset:
-        """Of those among the first `count` that the journal has."""
-        done = {i: journal.outcomes[str(i)] for i in range(count) if str(i) in journal.outcomes}
+    def dataset(self, count: int, ledger: Ledger) -> xr.Dataset:
+        """Of those among the first `count` that the ledger has."""
+        done = {i: ledger.outcomes[str(i)] for i in range(count) if str(i) in ledger.outcomes}
         problem = self.problem
         truth = np.append(self.truth, derived_at(problem, self.truth[None]))
         result = performance(problem, truth, done, self.options.level)
@@ -114,10 +114,12 @@ class Trial:
             problem=problem.name,
             description=problem.description,
             fingerprint=problem.fingerprint,
+            recipe=self.digest,
+            planned=int(problem.planned),
             count=count,
             seed=self.seed,
             sd=np.nan if problem.noise.has_sd.all() else self.sd,
-            solver=self.solver,
+            fitted_by=self.solver,
             options=json.dumps(self.options.model_dump()),
             versions=json.dumps(versions()),
         )
@@ -218,6 +220,6 @@ def replicates(
         analysis = analyse(replace(problem, scenarios={}), run, client=client, **options)
     trial = Trial.of(problem, wanted, analysis, solver, {"points": points}, settings)
     prepare_fit(problem, trial.solver, 0, trial.settings, arguments)
-    journal = Journal(None if store is None else Path(store, trial.digest))
-    trial.run(range(wanted.count), journal, client)
-    return trial.dataset(wanted.count, journal)
+    ledger = Ledger(None if store is None else Path(store, trial.digest))
+    trial.run(range(wanted.count), ledger, client)
+    return trial.dataset(wanted.count, ledger)

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from sympy import Expr, Symbol
 
+from cgn_core.arrays import Ints
+from cgn_core.data.cells import label
 from cgn_core.data.columns import Table
 from cgn_core.data.events import Events, read_events
 from cgn_core.data.names import STANDARD_COLUMNS, column_key
@@ -19,7 +21,7 @@ from cgn_core.data.schedule import OBSERVE, Schedule
 from cgn_core.data.table import chosen_rows, read_columns
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
-from cgn_core.files.notes import warn
+from cgn_core.files.notes import silence, warn
 from cgn_core.loading.problem_file.arms import written_out
 from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
@@ -51,8 +53,11 @@ _NOT_OF_THE_FIT = {
 
 
 class Assembly:
-    def __init__(self, path: Path, document: Document, subject: str | None) -> None:
-        self.path, self.document, self.subject = path, document, subject
+    def __init__(
+        self, path: Path, document: Document, subject: str | None, plain: Document | None = None
+    ) -> None:
+        """`plain` is the file as it is written, if `document` is a variant of it."""
+        self.path, self.document, self.subject, self.plain = path, document, subject, plain
         self.spec = spec = document.validate(ProblemSpec, document.content)
         self.effects = [name for block in spec.random for name in block.names]
         self.observe = spec.outputs
@@ -61,6 +66,7 @@ class Assembly:
         self.data_file = relative_to(path, spec.data.file)
         read = with_placeholders if spec.planned else read_columns
         table = read(self.data_file, spec.data, list(self.observe))
+        self.ids = table.column("ID").texts if spec.candidates else []
         self.spec, by_arm, self.shown = written_out(spec, table, document, subject)
         if spec.random:
             from cgn_core.loading.problem_file.random_effects import check_random_effects
@@ -86,7 +92,7 @@ class Assembly:
         self.arguments = [
             self._expression(name, "parameters", name)
             for name in spec.parameters
-            if (by_arm or fixed) and not spec.is_symbolic
+            if (by_arm or plain or fixed) and not spec.is_symbolic
         ]
         self.model = vocabulary(
             self.equations, named, table, not spec.is_symbolic, censoring, self.arguments
@@ -112,9 +118,13 @@ class Assembly:
             raise document.error(("random",), "a model with events cannot have random effects.")
         return equations
 
+    def _events(self) -> Events:
+        read = planned_events if self.spec.planned else read_events
+        return read(self.table, self.model, self.spec.data)
+
     def problem(self) -> Problem:
         spec, table = self.spec, self.table
-        events = (planned_events if spec.planned else read_events)(table, self.model, spec.data)
+        events = self._events()
         measuring = self._measuring()
         noise = measuring.noise(events)
         self._check_values(events, noise)
@@ -178,12 +188,22 @@ class Assembly:
             candidates={
                 name: laboratory.candidate(name, entry, self.compiler.constants)
                 for name, entry in spec.candidates.items()
-                # A subject that is fitted on its own has no part in another's candidates.
-                if self.subject is None or entry.subject in (None, self.subject)
+                if not self._is_left_out(name, entry.subject, events)
             },
             laboratory=laboratory if spec.is_symbolic else None,
             cannot_simulate=self._cannot_simulate(events, noise),
         )
+
+    def _is_left_out(self, candidate: str, subject: str | None, events: Events) -> bool:
+        """Whether its subject is in the file, but not among the rows that were chosen."""
+        if subject is None or label(subject) in events.observations.subject:
+            return False
+        if label(subject) not in map(label, self.ids):
+            return False
+        if self.subject is None:
+            place = self.document.address("candidates", candidate)
+            warn(f"{place}: passed over, as no sample of subject {subject} is used.")
+        return True
 
     def _fingerprint(self, events: Events, vanishing: bool) -> str:
         spec = self.spec
@@ -327,7 +347,8 @@ class Assembly:
             return self.compiler.compile(
                 self.system, self.outputs, schedule, model.covariates, names, self.effects
             )
-        box = black_box(self.path, self.as_written, len(events.observations), self.document)
+        predicted, columns = self._predicted_rows(events)
+        box = black_box(self.path, self.as_written, predicted, self.document)
         if not noise.has_sd.any() and not self.arguments:
             return Opaque(box)
         seen = schedule.records[schedule.records["kind"] == OBSERVE][
@@ -337,8 +358,25 @@ class Assembly:
         return Opaque(
             box,
             self._black_box_sd(separate) if noise.has_sd.any() else None,
-            self._black_box_calls(separate) if self.arguments else None,
+            self._black_box_calls(separate, columns) if self.arguments else None,
         )
+
+    def _predicted_rows(self, events: Events) -> tuple[int, Ints]:
+        """How many the user's code predicts, and which are observed. It knows of no variant."""
+        count, changed = len(events.observations), self.document.borrowed
+        is_another = any(k[0] in ("python", "command") or k == ("data", "file") for k in changed)
+        if self.plain is None or is_another:
+            return count, np.arange(count)
+        with silence():
+            content = self.plain.content | {"planned": self.spec.planned}
+            whole = Assembly(
+                self.path, replace(self.plain, content=content), self.subject
+            )._events()
+        places = {row: place for place, row in enumerate(_rows_of(whole))}
+        if not places.keys() >= set(rows := _rows_of(events)):
+            cause = "your own code predicts the rows that the file chooses, and this adds others."
+            raise self.document.error(("data",), cause)
+        return len(whole.observations), np.array([places[row] for row in rows])
 
     def _black_box_sd(self, separate: Schedule) -> Compiled:
         sds = [[substitute(sd, {value: Symbol("<prediction>")})] for value, sd in self.outputs]
@@ -348,14 +386,14 @@ class Assembly:
             )
         return self._along(separate, sds, ["<prediction>", *self.spec.parameters])
 
-    def _black_box_calls(self, separate: Schedule) -> Calls:
+    def _black_box_calls(self, separate: Schedule, columns: Ints) -> Calls:
         """With its position as each parameter's value, an argument says which one it is."""
         names = list(self.spec.parameters)
         arguments = self._along(separate, [self.arguments] * len(self.outputs), names)
         count = len(names) + len(arguments.constants)
         positions, _ = arguments.simulator.simulate(np.arange(count, dtype=float)[None])
         arms, arm = np.unique(positions[0].astype(np.int64), axis=0, return_inverse=True)
-        return Calls(arms, arm.ravel(), arguments.constants)
+        return Calls(arms, arm.ravel(), arguments.constants, columns)
 
     def _along(self, rows: Schedule, outputs: list[list[Expr]], leading: list[str]) -> Compiled:
         system = System({}, self.system.definitions)
@@ -388,6 +426,12 @@ class Assembly:
             cause = f"it may depend on parameters and constants only, not {name}."
             raise self.document.error(key, f"{cause} {suggest(name, self.inputs)}")
         return expression
+
+
+def _rows_of(events: Events) -> list[tuple[int, str]]:
+    """Each observation's line in the file, and its output, as a wide table's line has several."""
+    lines = events.table.lines[events.observed_rows]
+    return list(zip(lines.tolist(), events.observations.output.tolist(), strict=True))
 
 
 def _has_vanishing(noise: Noise, model: Predictor, parameters: Parameters) -> bool:

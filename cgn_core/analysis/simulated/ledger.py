@@ -1,5 +1,7 @@
 """Outcomes kept as they come, a line each, so that a kill loses only the one under way."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -7,18 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from cgn_core.analysis.simulated.verdicts import Outcome
+from cgn_core.cores import ONE_BLAS_THREAD, using
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from cgn_core.analysis.simulated.verdicts import Outcome
 
 Shared = TypeVar("Shared")
 Question = TypeVar("Question")
 
 
-class Journal:
+class Ledger:
     """The files of a folder are read together, and each has one writer. No folder, no files."""
 
     def __init__(self, folder: Path | None, part: int = 0) -> None:
@@ -35,7 +38,7 @@ class Journal:
         work: Callable[[Shared, Question], Outcome],
         shared: Shared,
         questions: Mapping[str, Question],
-        client: "Client | None" = None,
+        client: Client | None = None,
     ) -> None:
         """Answer those that it has no outcome for."""
         wanted = {key: each for key, each in questions.items() if key not in self.outcomes}
@@ -51,10 +54,10 @@ def _answers(
     work: Callable[[Any, Any], Outcome],
     shared: Any,
     questions: Mapping[str, Any],
-    client: "Client | None",
+    client: Client | None,
 ) -> Iterator[tuple[str, Outcome]]:
     if client is None or not questions:
-        with _alone():
+        with _as_an_analysis():
             for key, question in questions.items():
                 yield key, work(shared, question)
         return
@@ -80,12 +83,11 @@ class _Parcel:
 
 
 def _on_a_worker(work: Callable[[Any, Any], Outcome], shared: Any, question: Any) -> Outcome:
-    with _alone():
+    with _as_an_analysis(), using(1):
         return work(shared, question)
 
 
 @contextlib.contextmanager
-def _alone() -> Iterator[None]:
-    """One thread, so that the last digits do not depend on where the work is done."""
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+def _as_an_analysis() -> Iterator[None]:
+    with ONE_BLAS_THREAD, np.errstate(all="ignore"):
         yield
