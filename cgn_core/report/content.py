@@ -23,6 +23,8 @@ class Subject:
     analysis: xr.Dataset | None = None
     no_analysis: str = ""  # why there is none
     failed: dict[str, str] = field(default_factory=dict)  # run -> cause
+    design: xr.Dataset | None = None
+    replicates: xr.Dataset | None = None
 
     def by_solver(self, most: int | None = None) -> dict[str, list[xr.Dataset]]:
         pairs = list(zip(self.labels, self.runs, strict=True))
@@ -33,6 +35,8 @@ class Subject:
 
     @property
     def answer(self) -> str:
+        if not self.runs and self.replicates is not None:
+            return str(self.replicates.attrs["summary"])
         return (
             f"No verdicts: {self.no_analysis}"
             if self.analysis is None
@@ -62,6 +66,7 @@ class Table:
     shown: int = 200  # rows; the CSV has all
     texts: Sequence[Sequence[str]] = ()  # what the page shows for each cell, if not `display`'s
     order: Sequence[int] = ()  # of the rows on the page, if not the CSV's
+    hidden: Sequence[str] = ()  # columns that only the CSV has
 
     def write_csv(self, directory: Path) -> None:
         buffer = io.StringIO()
@@ -75,9 +80,14 @@ class Table:
 
 
 @dataclass
+class Paragraph:
+    text: str
+
+
+@dataclass
 class Section:
     title: str
-    items: list[Figure | Table | dict[str, Any]]
+    items: list[Figure | Table | Paragraph | dict[str, Any]]
 
 
 def display(cell: Cell) -> str:

@@ -7,7 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from cgn_core.analysis.findings import BOUND, DATA, MODEL, OPEN, POSITIVITY, PRIOR, VERDICTS
+from cgn_core.analysis.findings import (
+    BOUND,
+    DATA,
+    MODEL,
+    OPEN,
+    POSITIVITY,
+    PRIOR,
+    UNFINISHED,
+    VERDICTS,
+)
 from cgn_core.analysis.wording import justified
 from cgn_core.arrays import Array, Ints
 from cgn_core.files.spreadsheets import Cell, rows_of
@@ -20,6 +29,7 @@ _MAKERS = {
     POSITIVITY: "{} > 0",
     PRIOR: "prior of {}",
     MODEL: "the model's form",
+    UNFINISHED: UNFINISHED,
 }
 _LIMITS = ("verdict", "best", "lower", "upper")
 _MADE_BY = ("low end made by", "high end made by")
@@ -68,7 +78,7 @@ def _table(
     for row in rows:
         lower, upper, best = spelled(*(float(row[column]) for column in (3, 4, 2)))
         ends = [
-            "at bound" if text == "open" and maker else text
+            UNFINISHED if maker == UNFINISHED else "at bound" if text == "open" and maker else text
             for text, maker in zip((lower, upper), row[-2:], strict=True)
         ]
         texts.append([*map(display, row[:2]), best, *ends, *map(_rounded, row[5:])])

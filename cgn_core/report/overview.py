@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from cgn_core.analysis.findings import BOUND, DATA
+from cgn_core.analysis.findings import BOUND, DATA, UNFINISHED
 from cgn_core.arrays import Floats
 from cgn_core.report import style
 from cgn_core.report.content import Figure
@@ -20,6 +20,7 @@ _COLOURS = {
     "bounded_below": "#E69F00",
     "bounded_above": "#E69F00",
     "unidentifiable": "#D55E00",
+    UNFINISHED: style.FAINT,
 }
 
 
@@ -86,6 +87,8 @@ def _draw_row(axes: Axes, row: int, own: xr.Dataset, span: Floats, bounds: Float
 
 
 def _in_words(own: xr.Dataset, table: Floats) -> str:
+    if own["verdict"] == UNFINISHED:
+        return UNFINISHED
     parts = []
     for lower, upper, best in table:
         first, last, middle = spelled(lower, upper, best)

@@ -1,7 +1,7 @@
 """Which figures and tables go on which page, and writing the pages."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
@@ -24,7 +24,12 @@ from cgn_core.report import (
     tables,
 )
 from cgn_core.report.content import Section, Subject, Table, display
+from cgn_core.report.design_tables import next_experiments
 from cgn_core.report.earlier import upgraded
+from cgn_core.report.glance import Glance
+from cgn_core.report.overlays import overlay
+from cgn_core.report.replicate_items import replicate_items
+from cgn_core.report.summaries import Summary, read_summary, summary_of
 from cgn_core.storage.trajectory import FINISHED
 
 _SUMMARY = "summary.json"  # what the index needs of a page
@@ -54,21 +59,14 @@ def write_page(subject: Subject, directory: Path, study: str) -> None:
         subject = replace(subject, analysis=upgraded(subject.analysis))
     folder = directory / subject.name
     folder.mkdir(parents=True, exist_ok=True)
-    summary: dict[str, Any] = {
-        "name": subject.name,
-        "answer": subject.answer,
-        "failed": subject.failed,
-        "items": [],
-        "description": "",
-    }
-    sections: list[Section] = []
-    if subject.runs:
-        with style.theme():
-            sections, repeated = _sections(subject)
-        summary |= {
-            "items": list(map(asdict, repeated)),
-            "description": subject.runs[0].attrs["description"],
-        }
+    summary = summary_of(subject)
+    with style.theme():
+        sections = _sections(subject, summary) if subject.runs else []
+        # Below the answer, which is the first.
+        sections[1:1] = [
+            Section("What to measure next", next_experiments(subject)),
+            Section("Replicates", replicate_items(subject)),
+        ]
     for section in sections:
         section.items = [item for item in section.items if not isinstance(item, Table) or item.rows]
         for item in section.items:
@@ -81,14 +79,21 @@ def write_page(subject: Subject, directory: Path, study: str) -> None:
         study=study,
         sections=sections,
         cautions=_cautions(subject),
-        **summary,
+        **vars(summary),
     )
-    (folder / _SUMMARY).write_text(json.dumps(summary))
+    (folder / _SUMMARY).write_text(json.dumps(asdict(summary)))
 
 
-def write_index(names: Sequence[str], directory: Path, study: str) -> Path:
-    problems = [json.loads((directory / name / _SUMMARY).read_text()) for name in names]
-    _render("index.html", directory / "index.html", study=study, problems=problems)
+def write_index(
+    names: Sequence[str], directory: Path, study: str, families: Mapping[str, str] | None = None
+) -> Path:
+    """`families` has the name under which each variant or subject is compared with its like."""
+    problems = [read_summary((directory / name / _SUMMARY).read_text()) for name in names]
+    glance = Glance.of(problems, families or {})
+    for table in glance.tables():
+        table.write_csv(directory / "index")
+    overlays = [overlay(family) for family in glance.families if len(family.analysed) > 1]
+    _render("index.html", directory / "index.html", study=study, glance=glance, overlays=overlays)
     return directory / "index.html"
 
 
@@ -107,8 +112,8 @@ def _cautions(subject: Subject) -> list[str]:
     return cautions + [f"{label}: {text}" for label, text in own.items() if text not in cautions]
 
 
-def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
-    """The page's sections, and the items that the index repeats."""
+def _sections(subject: Subject, summary: Summary) -> list[Section]:
+    """The `summary` gets what they find of the solvers."""
     analysis, run, objective = subject.analysis, subject.runs[0], subject.objective_name
     if analysis is None:
         best, threshold = (
@@ -126,12 +131,13 @@ def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
         return [named[name] for name in names if name in named]
 
     fits = fit_figures.Fits.of(subject, threshold)
-    repeated: list[Any] = [
+    solvers, shrinkage = (
         tables.solvers(comparison, threshold, objective),
-        solver_figures.across_seeds(comparison, subject),
-    ]
+        tables.shrinkage(comparison),
+    )
+    summary.add_solvers(solvers, shrinkage)
     margin = 1.0 if objective != "SSR" else (threshold - best) / 3.84
-    sections = [
+    return [
         Section(
             "Answer",
             ([] if analysis is None else [overview.intervals(analysis, run)])
@@ -167,14 +173,15 @@ def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
             "Solutions",
             [
                 *_solutions(run, accepted, analysis),
-                tables.shrinkage(comparison),
+                shrinkage,
                 *present("accepted"),
             ],
         ),
         Section(
             "Solvers",
             [
-                repeated[0],
+                solvers,
+                solver_figures.across_seeds(comparison, subject),
                 solver_figures.progress(subject, best, threshold),
                 parameter_figures.movement(subject, threshold),
                 tables.swarms(subject),
@@ -187,7 +194,6 @@ def _sections(subject: Subject) -> tuple[list[Section], list[Any]]:
         ),
         Section("Settings", [tables.settings(subject)]),
     ]
-    return sections, repeated
 
 
 def _evidence(analysis: xr.Dataset | None, run: xr.Dataset, objective: str) -> list[Any]:

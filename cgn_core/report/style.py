@@ -23,14 +23,14 @@ from cgn_core.report.content import Figure
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Further solvers repeat them
 # dashed.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9BC1F")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9BC1F")
 INK, FAINT, ACCENT, LIMIT = "#22303c", "#aab4be", "#3d5a80", "#b3261e"
 _DPI, _PAGE_INCHES = 120, 11.0
 
 
 def line_of(solver: str, solvers: Sequence[str]) -> dict[str, Any]:
-    lap, position = divmod(solvers.index(solver), len(_COLOURS))
-    return {"color": _COLOURS[position], "linestyle": ("-", "--", ":", "-.")[lap % 4]}
+    lap, position = divmod(solvers.index(solver), len(COLOURS))
+    return {"color": COLOURS[position], "linestyle": ("-", "--", ":", "-.")[lap % 4]}
 
 
 def colour_of(solver: str, solvers: Sequence[str]) -> str:
@@ -112,6 +112,11 @@ def natural_ticks(axes: Axes, which: str, scale: str) -> None:
     """For an axis drawn on a parameter's own scale: label it with natural values."""
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
+    axis.set_ticks(*round_ticks(low, high, scale))
+
+
+def round_ticks(low: float, high: float, scale: str) -> tuple[Floats, list[str]]:
+    """Their positions between two ends on a parameter's own scale, and their labels."""
     if scale == "log":
         values = 10 ** _decade_ticks(low, high)
     elif scale == "linear" or high - low < 3:
@@ -121,7 +126,7 @@ def natural_ticks(axes: Axes, which: str, scale: str) -> None:
         values = _near_the_ends(scale, low, high)
     ticks = on_scale(values, scale)
     inside = (ticks >= low) & (ticks <= high)
-    axis.set_ticks(ticks[inside], map(plain, values[inside]))
+    return ticks[inside], list(map(plain, values[inside]))
 
 
 def _near_the_ends(scale: str, low: float, high: float) -> Floats:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ANALYSIS = "analysis.zarr"
+DESIGN, REPLICATES = "design", "replicates"  # each a store of that name, beside the analysis
 
 
 def open_store(path: Path, as_dask: bool = False) -> "xr.Dataset":
@@ -99,6 +100,7 @@ class Study:
     """The runs under a directory. Iterate over it for `Run`s."""
 
     runs: tuple[Run, ...]
+    replicated: tuple[Path, ...] = ()  # the stores of replicates; a planned design has no runs
 
     def __iter__(self) -> Iterator[Run]:
         return iter(self.runs)
@@ -111,7 +113,8 @@ class Study:
 
     @property
     def problems(self) -> list[str]:
-        return list(dict.fromkeys(run.problem for run in self))
+        names = [*(run.problem for run in self), *(path.parent.name for path in self.replicated)]
+        return list(dict.fromkeys(names))
 
     @property
     def solvers(self) -> list[str]:
@@ -174,7 +177,33 @@ class Study:
 
     def analysis(self, problem: str) -> "xr.Dataset":
         """What `analyse` found for a problem, over all its runs."""
-        return open_store(self._matching(problem=problem)[0].path.parents[1] / ANALYSIS)
+        return self._of_its_runs(problem, ANALYSIS)
+
+    def design(self, problem: str) -> "xr.Dataset":
+        """What `design` found for a problem."""
+        return self._of_its_runs(problem, f"{DESIGN}.zarr")
+
+    def replicates(self, problem: str) -> "xr.Dataset":
+        """What `replicates` found for a problem."""
+        stores = {path.parent.name: path for path in self.replicated}
+        if problem not in stores:
+            raise InputError(f"{problem!r} has no replicates here. {suggest(problem, stores)}")
+        result = open_store(stores[problem])
+        if result.attrs["planned"] or all(run.problem != problem for run in self):
+            return result
+        return self._of_its_runs(problem, stores[problem].name)
+
+    def _of_its_runs(self, problem: str, name: str) -> "xr.Dataset":
+        runs = self._matching(problem=problem)
+        result = open_store(path := runs[0].path.parents[1] / name)
+        # The store of a solver that has left the study may be of other data than the rest.
+        newest = max(runs, key=lambda run: (run.path / METADATA).stat().st_mtime)
+        metadata = read_metadata(newest.path)
+        if metadata and metadata[".zattrs"]["fingerprint"] != result.attrs["fingerprint"]:
+            raise InputError(
+                f"{path}: it is of another model or other data than the runs. Run the study again."
+            )
+        return result
 
     def table(self) -> "pd.DataFrame":
         """A row a run: status, iterations, evaluations and best objective."""
@@ -221,11 +250,16 @@ def runs_at(path: Path) -> list[Run]:
     ]
 
 
+def replicates_at(directory: Path) -> list[Path]:
+    return sorted(directory.glob(f"*/{REPLICATES}.zarr"))
+
+
 def open_study(directory: str | os.PathLike[str]) -> Study:
     """All runs under `results/<study>`, running ones too. Values are read when they are used."""
     runs = [run for run in _find_runs(Path(directory)) if (run.path / METADATA).exists()]
-    if not runs:
+    replicated = replicates_at(Path(directory))
+    if not runs and not replicated:
         raise InputError(
             f"{directory}: no runs here. Expected <problem>/<solver>/seed-<n>.zarr below it."
         )
-    return Study(tuple(runs))
+    return Study(tuple(runs), tuple(replicated))

@@ -6,14 +6,13 @@ from pathlib import Path
 from urllib.parse import unquote, urlparse
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 import cgn_core as cgn
 from cgn_core.cli.main import main
 from cgn_core.report import style
 from cgn_core.report.content import Subject
 from cgn_core.report.pages import write_page
-from tests.support.places import PROBLEMS, ROOT, example, missing
+from tests.support.places import PROBLEMS, ROOT, example
 
 pytestmark = pytest.mark.xdist_group("report")
 MARKUP, FORMULA = "<img src=x onerror=alert(1)>$\\bad{$", "=HYPERLINK(1)"
@@ -46,20 +45,6 @@ def report(tmp_path_factory):
     options = ["--option", "threshold=likelihood"]  # that of the published limits
     assert main(["report", *stores, "--out", str(folder / "out"), *options]) == 0
     return folder / "out"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        missing("Chromium is not on the PATH")
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
 
 
 def test_every_page_is_clean_linked_offline_and_fits_a_narrow_window(report, browser):

@@ -88,5 +88,15 @@ for (const image of document.querySelectorAll("figure img")) {
   image.addEventListener("click", enlarge);
   image.addEventListener("keydown", (event) => event.key === "Enter" && enlarge());
 }
-for (const heading of document.querySelectorAll("th")) heading.addEventListener("click", () => sortBy(heading));
+document.querySelector("#find")?.addEventListener("input", (event) => {
+  const wanted = event.target.value.trim().toLowerCase();
+  for (const part of document.querySelectorAll("[data-problem]")) part.hidden = !part.dataset.problem.toLowerCase().includes(wanted);
+});
+// A shadow says that there is more below.
+for (const box of document.querySelectorAll(".tall")) {
+  const mark = () => box.classList.toggle("overflows", box.scrollTop + box.clientHeight < box.scrollHeight - 1);
+  box.addEventListener("scroll", mark);
+  new ResizeObserver(mark).observe(box);
+}
+for (const heading of document.querySelectorAll("th:has(button)")) heading.addEventListener("click", () => sortBy(heading));
 document.querySelectorAll("#movement").forEach(setUpMovement);
