@@ -1,5 +1,6 @@
 include: "workflow/rules/common.smk"
 include: "workflow/rules/fit.smk"
+include: "workflow/rules/simulate.smk"
 include: "workflow/rules/report.smk"
 
 

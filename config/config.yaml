@@ -2,6 +2,10 @@
 study: demo
 problems:
   theophylline:
+  bioavailability:    # its file has candidates, so it gets a design
+    solvers: [search]
+    variants:
+      known_F: {fix: {F: 0.8}, candidates: null}
   irinotecan: {points: 100}
   pbpk_multidose:
 solvers:

@@ -2,10 +2,12 @@
 
 from argparse import Namespace
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cgn_core.arrays import Floats
+from cgn_core.cli.choosing import chosen_problem
 from cgn_core.cli.groups import groups
 from cgn_core.errors import InputError
 from cgn_core.execution.cluster_settings import ClusterSettings
@@ -15,23 +17,27 @@ from cgn_core.execution.fitting import prepare_fit, with_defaults
 from cgn_core.execution.placement import make_evaluator
 from cgn_core.execution.progress import describe, progress
 from cgn_core.files.documents import Document, scalar
-from cgn_core.loading.formats import load_problem
 from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.problem import Problem
 from cgn_core.solvers.search.evidence import FITS, unit
 from cgn_core.storage.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_WORKERS = 1024
 _GROUPS_SHOWN = 6
 _SPREAD = 0.25  # in widths of the range: a group's values that span more are pointed out
 
 
+def workers(count: int, stack: ExitStack) -> "Client | None":
+    if not 0 <= count <= _MOST_WORKERS:
+        raise InputError(f"--workers: it must be from 0 to {_MOST_WORKERS}, not {count}.")
+    return stack.enter_context(own_cluster(ClusterSettings(), count)) if count else None
+
+
 def run(arguments: Namespace) -> None:
-    if not 0 <= arguments.workers <= _MOST_WORKERS:
-        raise InputError(
-            f"--workers: it must be from 0 to {_MOST_WORKERS}, not {arguments.workers}."
-        )
-    problem = load_problem(arguments.problem, subject=arguments.subject)
+    problem = chosen_problem(arguments.problem, arguments)
     settings = {"points": arguments.points, "iterations": arguments.iterations}
     settings |= {name: scalar(value) for name, value in arguments.option}
     if arguments.start and arguments.points is None:
@@ -41,10 +47,7 @@ def run(arguments: Namespace) -> None:
     if arguments.start:
         fit.start = from_start_values(problem.parameters, fit.settings.points, fit.seed)
     with ExitStack() as stack:
-        if arguments.workers:
-            fit.evaluator = make_evaluator(
-                problem, stack.enter_context(own_cluster(ClusterSettings(), arguments.workers))
-            )
+        fit.evaluator = make_evaluator(problem, workers(arguments.workers, stack))
         fit.observer = stack.enter_context(progress(f"{problem.name}, {fit.name}", fit.iterations))
         trajectory = fit.run(arguments.store)
     _summarise(trajectory, problem)

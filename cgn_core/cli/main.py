@@ -57,9 +57,20 @@ def parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "print the predictions at one point as CSV")
     fit = command("fit", "move a cluster of points toward the data")
+    design = command("design", "say which experiment would determine what is open")
     for each in (simulate, fit):
         each.add_argument("problem", type=Path, metavar="PROBLEM")
+    for each in (check, simulate, fit, design):
         each.add_argument("--subject", metavar="ID", help="use only this subject's rows")
+        each.add_argument(
+            "--variant", metavar="YAML", help="keys to lay over the problem file, or a file of them"
+        )
+        assignments(each, "--fix", "a parameter to hold at a value, or at `start`")
+        assignments(each, "--leave-out", "a column, and the value whose rows to leave out")
+    for each in (fit, design):
+        each.add_argument(
+            "--workers", type=int, default=0, help="local Dask workers (default: none)"
+        )
     assignments(simulate, "--set", "a parameter or constant, in place of its start value")
     simulate.add_argument(
         "--scenario", metavar="NAME", help="predict this scenario instead of the data"
@@ -82,11 +93,20 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--seed", type=int, default=0, help="of the first cluster (default: 0)")
     fit.add_argument("--iterations", type=int, help="the most to run (default: the solver's own)")
-    fit.add_argument("--workers", type=int, default=0, help="local Dask workers (default: none)")
     fit.add_argument(
         "--store", type=Path, metavar="PATH", help="a Zarr store to write, or to continue"
     )
     assignments(fit, "--option", "an option of the solver")
+
+    design.add_argument(
+        "paths",
+        type=Path,
+        nargs="+",
+        metavar="PROBLEM|STORE",
+        help="a problem file, stores of its runs, or both; without a store it is fitted first",
+    )
+    design.add_argument("--out", type=Path, metavar="DIR", help="write a report there too")
+    assignments(design, "--option", "an option of the design or of the analysis")
 
     report = command("report", "analyse stores and write an HTML report")
     report.add_argument(
@@ -107,6 +127,9 @@ def parser() -> argparse.ArgumentParser:
     )
     report.add_argument(
         "--no-analysis", action="store_true", help="compare the runs, without verdicts"
+    )
+    report.add_argument(
+        "--no-design", action="store_true", help="do not try the problems' `candidates`"
     )
     assignments(report, "--option", "an option of the analysis")
 

@@ -1,67 +1,62 @@
 """`cgn report`."""
 
+import shutil
 from argparse import Namespace
 from collections.abc import Container
 from pathlib import Path
 
-import xarray as xr
-
+from cgn_core.analysis.design.options import DesignOptions
+from cgn_core.analysis.design.stages import run_design
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.stages import run_analysis
 from cgn_core.analysis.thresholds import ExactFitError
+from cgn_core.cli.stored import Opened, file_of, opened, problem_of
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
-from cgn_core.files.documents import Document, read_document, scalar
-from cgn_core.loading.formats import load_problem
-from cgn_core.problems.problem import Problem
+from cgn_core.files.documents import Document, scalar
 from cgn_core.report.content import Subject
 from cgn_core.report.pages import write_index, write_page
 from cgn_core.storage.journal import discard_journal
-from cgn_core.storage.reading import Run, runs_at
-from cgn_core.storage.writer import read_metadata
+from cgn_core.storage.reading import DESIGN, open_store, replicates_at, runs_at
 from cgn_core.study.config import file_name
-
-Opened = list[tuple[Run, xr.Dataset]]
 
 
 def run(arguments: Namespace) -> None:
     options = Document("--option").validate(
         AnalysisOptions, {name: scalar(value) for name, value in arguments.option}
     )
-    groups: dict[tuple[str, str], Opened] = {}
-    for path in dict.fromkeys(arguments.stores):
-        found = [each for each in runs_at(path) if read_metadata(each.path)]
-        if not found:
-            raise InputError(f"{path}: there is no store here.")
-        for each in found:
-            stored = each.open()
-            groups.setdefault((each.problem, stored.attrs["fingerprint"]), []).append(
-                (each, stored)
-            )
+    replicated = {path.parent.name: path for own in arguments.stores for path in replicates_at(own)}
+    groups = opened(path for path in arguments.stores if runs_at(path) or not replicates_at(path))
     labels = {key: _labels(group) for key, group in groups.items()}
     solvers = list(dict.fromkeys(label for own in labels.values() for label in own))
+    out, title = arguments.out, arguments.out.resolve().name
     names: list[str] = []
-    spent: list[Path] = []  # kept to the end, or a second call would analyse those problems again
-    title = arguments.out.resolve().name
-    for key, group in groups.items():
-        names.append(_unused(file_name(key[0]), names))
-        subject = Subject(
-            names[-1],
-            [stored for _, stored in group],
-            labels[key],
-            solvers,
-            no_analysis="none were asked for.",
-        )
-        if not arguments.no_analysis:
-            checkpoint = arguments.out / f".{subject.name}.checkpoint"
-            _analyse(subject, group[0][0].path, arguments.problem, options, checkpoint)
-            if subject.analysis is None or not subject.analysis.attrs["unfinished"]:
-                spent.append(checkpoint)
-        write_page(subject, arguments.out, title)
+    by_file: dict[object, list[str]] = {}
+    spent: list[str] = []  # kept to the end, or a second call would analyse those problems again
+
+    def publish(subject: Subject) -> None:
+        names.append(subject.name)
+        write_page(subject, out, title)
         print(f"{subject.name}: {subject.answer}")
-    print(f"Report: {write_index(names, arguments.out, title).absolute()}")
-    for checkpoint in spent:
-        discard_journal(checkpoint)
+
+    for key, group in groups.items():
+        name, runs = _unused(file_name(key[0]), names), [stored for _, stored in group]
+        subject = Subject(name, runs, labels[key], solvers, no_analysis="none were asked for.")
+        if not arguments.no_analysis:
+            _analyse(subject, group[0][0].path, options, arguments)
+            if subject.analysis is None or not subject.analysis.attrs["unfinished"]:
+                spent.append(name)
+        if key[0] in replicated:
+            subject.replicates = open_store(replicated.pop(key[0])).load()
+        by_file.setdefault(file_of(runs[0], group[0][0].path) or name, []).append(name)
+        publish(subject)
+    for name, path in replicated.items():
+        publish(Subject(_unused(name, names), [], [], [], replicates=open_store(path).load()))
+    families = {name: min(own, key=len) for own in by_file.values() for name in own}
+    print(f"Report: {write_index(names, out, title, families).absolute()}")
+    for name in spent:
+        discard_journal(out / f".{name}.checkpoint")
+        shutil.rmtree(out / f".{name}.outcomes", ignore_errors=True)
 
 
 def _unused(name: str, taken: Container[str]) -> str:
@@ -82,43 +77,22 @@ def _labels(group: Opened) -> list[str]:
     return [labels[key] for key in keys]
 
 
-def _analyse(
-    subject: Subject, store: Path, given: list[Path], options: AnalysisOptions, checkpoint: Path
-) -> None:
-    problem = _problem_of(subject.runs[0], store, given)
+def _analyse(subject: Subject, store: Path, options: AnalysisOptions, arguments: Namespace) -> None:
+    problem = problem_of(subject.runs[0], store, arguments.problem)
     if isinstance(problem, str):
         subject.no_analysis = f"{problem} Name it with `cgn report --problem FILE`."
         return
+    checkpoint = arguments.out / f".{subject.name}.checkpoint"
     try:
         subject.analysis = run_analysis(
             Evaluator(problem), subject.runs, subject.labels, options, checkpoint
         )
     except ExactFitError as error:
         subject.no_analysis = str(error)
-
-
-def _problem_of(stored: xr.Dataset, store: Path, given: list[Path]) -> Problem | str:
-    """The problem, or why it is not to be had."""
-    attributes = stored.attrs
-    for file in given:
-        problem = load_problem(file, subject=attributes.get("problem_subject"))
-        if problem.fingerprint == attributes["fingerprint"]:
-            return problem
-    if "problem_file" not in attributes:
-        return "the store does not say which problem file it came from."
-    file = (store.resolve() / attributes["problem_file"]).resolve()
-    try:
-        # A store may come from someone else, so it does not get to choose code to run.
-        if {"python", "command"} & set(read_document(file).content):
-            return (
-                f"its problem, {file.name}, runs your own code, which a report does only when "
-                "told to."
-            )
-        problem = load_problem(file, subject=attributes.get("problem_subject"))
-    except InputError:
-        return f"its problem, {file.name}, has moved or can no longer be read."
-    return (
-        problem
-        if problem.fingerprint == attributes["fingerprint"]
-        else f"its problem, {file.name}, has changed since."
-    )
+        return
+    if problem.candidates and not arguments.no_design:
+        outcomes = checkpoint.with_suffix(".outcomes")
+        try:
+            subject.design = run_design(problem, subject.analysis, DesignOptions(), outcomes)
+        except InputError as error:
+            subject.failed[DESIGN] = str(error)

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cgn_core.cli.choosing import chosen_problem
 from cgn_core.errors import InputError, suggest
 from cgn_core.files.spreadsheets import rows_of, write_csv
-from cgn_core.loading.formats import load_problem
 from cgn_core.problems.problem import Problem
 
 
@@ -31,7 +31,7 @@ def _values(assignments: list[tuple[str, str]], problem: Problem) -> dict[str, f
 
 
 def run(arguments: Namespace) -> None:
-    problem = load_problem(arguments.problem, subject=arguments.subject)
+    problem = chosen_problem(arguments.problem, arguments)
     values = _values(arguments.set, problem)
     x = np.array(
         [
@@ -56,7 +56,7 @@ def run(arguments: Namespace) -> None:
             "subject": seen.subject,
             "time": seen.time,
             "output": seen.output,
-            "observed": seen.values,
+            "observed": np.full(len(seen), np.nan) if problem.planned else seen.values,
         }
     elif scenario := problem.scenarios.get(arguments.scenario):
         simulation = scenario.model.with_constants(changed).simulate(x)

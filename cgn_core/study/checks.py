@@ -3,18 +3,26 @@
 import contextlib
 import time
 import timeit
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
+from cgn_core.analysis.design.candidates import given_candidates
+from cgn_core.analysis.simulated.data import refuse_hopeless, refuse_unsimulable
+from cgn_core.analysis.simulated.replicates import needs_analysis
 from cgn_core.analysis.thresholds import ExactFitError, choose_threshold
+from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.first_cluster import first_cluster, generator
 from cgn_core.execution.fitting import prepare_fit
 from cgn_core.execution.site_setup import set_up
 from cgn_core.files.notes import silence
+from cgn_core.loading.formats import load_variant
+from cgn_core.problems.description import probes
 from cgn_core.problems.predictors import Opaque
 from cgn_core.problems.problem import Problem
-from cgn_core.study.plan import Plan
+from cgn_core.study.orders import FitOrder, ReplicateOrder
+from cgn_core.study.plan import Plan, PlannedProblem
 
 _TRIAL_POINTS = 16
 # Beyond the first, a default fit takes ten minutes; beyond the second, a worker may lack memory.
@@ -22,14 +30,17 @@ _SECONDS_OF_A_CHEAP_EVALUATION, _NUMBERS_OF_A_CHEAP_RUN = 2e-3, 20_000_000
 
 
 def try_problem(problem: Problem, run_user_code: bool) -> None:
-    """Raise if the model fails at every one of some points."""
-    if run_user_code or not isinstance(problem.model, Opaque):
+    """Raise if the model fails at every one of some points, or a candidate does."""
+    if isinstance(problem.model, Opaque) and not run_user_code:
+        # One evaluation may take hours and belongs on a worker, but the code can be loaded.
+        problem.model.box.load()
+    elif problem.planned:
+        refuse_hopeless(problem, problem.nominal[None])
+    else:
         first_cluster(
             Evaluator(problem), 1 if problem.model.runs_user_code else _TRIAL_POINTS, seed=0
         )
-    else:
-        # One evaluation may take hours and belongs on a worker, but the code can be loaded.
-        problem.model.box.load()
+        given_candidates(problem, probes(problem.parameters, 4))
 
 
 def is_cheap(problem: Problem, points: int) -> bool:
@@ -45,40 +56,52 @@ def is_cheap(problem: Problem, points: int) -> bool:
 
 def check_plan(plan: Plan) -> set[str]:
     """Gives the problems that are cheap."""
+    is_found_cheap: dict[tuple[str, str], bool] = {}
+    cheap = set()
     with set_up(plan.cluster.worker_setup):
-        cheap = set(_cheap_entries(plan))
-    return {name for name, planned in plan.problems.items() if planned.entry in cheap}
-
-
-def _cheap_entries(plan: Plan) -> Iterator[str]:
-    checked = set()
-    for planned in plan.problems.values():
-        if planned.entry in checked:
-            continue
-        checked.add(planned.entry)
-        # The whole file stands for each of its subjects.
-        problem = planned.order.model_copy(
-            update={"subject": None, "problem": planned.entry}
-        ).load()
-        points = 1
-        for order in {order.label: order for order in planned.fits.values()}.values():
-            fit = prepare_fit(
-                problem,
-                order.solver,
-                0,
-                order.settings,
-                plan.document,
-                plan.solver_key(planned.entry, order.label),
+        for name, planned in plan.problems.items():
+            # The whole file stands for each of its subjects, and one value left out for the others.
+            member = planned.member
+            own, alike = (
+                (planned.entry, k) for k in (repr(member.variant.changes), member.left_out)
             )
-            points = max(points, fit.settings.points)
-        try_problem(problem, run_user_code=False)
-        if planned.order.analysis is not None:
-            with contextlib.suppress(
-                ExactFitError
-            ):  # its runs are still of use; the report says why
-                choose_threshold(problem, planned.order.analysis)
-        if planned.order.subject is not None:
-            with silence():
-                problem = planned.order.load()
-        if is_cheap(problem, points):
-            yield planned.entry
+            if (found := is_found_cheap.get(own, is_found_cheap.get(alike))) is None:
+                problem = load_variant(Path(planned.order.file), None, member.variant)
+                with member.variant.blamed():
+                    found = _check(plan, planned, replace(problem, name=planned.entry))
+                has_arms = any("[" in parameter for parameter in problem.parameter_names)
+                is_found_cheap[alike if member.left_out and not has_arms else own] = found
+            cheap |= {name} if found else set()
+    return cheap
+
+
+def _check(plan: Plan, planned: PlannedProblem, problem: Problem) -> bool:
+    """Gives whether it is cheap."""
+    orders: list[FitOrder | ReplicateOrder] = [*planned.fits.values(), *planned.replicates]
+    points = 1
+    for label, order in {order.label: order for order in orders}.items():
+        key = plan.solver_key(planned.entry, label)
+        fit = prepare_fit(problem, order.solver, 0, order.settings, plan.document, key)
+        points = max(points, fit.settings.points)
+    try_problem(problem, run_user_code=False)
+    if planned.order.analysis is not None and not problem.planned:
+        with contextlib.suppress(ExactFitError):  # its runs are still of use; the report says why
+            choose_threshold(problem, planned.order.analysis)
+    _check_simulations(plan, planned, problem)
+    if planned.order.subject is not None:
+        with silence():
+            problem = planned.order.load()
+    return is_cheap(problem, points)
+
+
+def _check_simulations(plan: Plan, planned: PlannedProblem, problem: Problem) -> None:
+    key = ("problems", planned.entry, "replicates" if planned.replicates else "design")
+    try:
+        if planned.design:
+            refuse_unsimulable(problem)
+        for batch in planned.replicates[:1]:
+            needs_analysis(problem, batch.replicates, batch.analysis)
+            if batch.replicates.at == "start" and not problem.model.runs_user_code:
+                refuse_hopeless(problem, problem.nominal[None])
+    except InputError as error:
+        raise plan.document.error(key, str(error)) from None

@@ -6,7 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from cgn_core import limits
+from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.analysis.simulated.options import ReplicateOptions
 from cgn_core.files.documents import Schema
 
 _SAFE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
@@ -60,10 +62,9 @@ Seeds = Annotated[
     AfterValidator(_distinct),
     Field(min_length=1),
 ]
-Analysis = Annotated[
-    AnalysisOptions | None,
-    BeforeValidator(lambda value: None if value is False else {} if value is True else value),
-]
+_ON_OR_OFF = BeforeValidator(lambda v: None if v is False else {} if v is True else v)
+Analysis = Annotated[AnalysisOptions | None, _ON_OR_OFF]
+Design = Annotated[DesignOptions | None, _ON_OR_OFF]
 
 
 class Size(Schema):
@@ -84,6 +85,25 @@ class SolverEntry(Size):
 Solvers = Annotated[dict[Name, SolverEntry], BeforeValidator(_by_name)]
 
 
+class ReplicatesEntry(ReplicateOptions):
+    solver: Name | None = None  # a label; by default the problem's first
+    jobs: int = Field(default=16, ge=1, le=1000)  # the most that share them
+
+
+def _count(value: Any) -> Any:
+    return {"count": value} if type(value) is int else value
+
+
+def _columns(value: Any) -> Any:
+    if isinstance(value, dict):
+        raise ValueError("name a column, as in `leave_out: ID`. One value belongs in a variant.")
+    return [value] if isinstance(value, str) else value
+
+
+def _variants(value: Any) -> Any:
+    return _by_name(value) if isinstance(value, dict) else {} if value is None else value
+
+
 class ProblemEntry(Size):
     file: str | None = None  # by default config/problems/<name>.yaml
     solvers: Solvers | None = Field(default=None, min_length=1)  # by default all of the study's
@@ -93,6 +113,12 @@ class ProblemEntry(Size):
         default=None, gt=0, lt=1
     )  # first points within this share of `start`
     analysis: Analysis = None
+    variants: Annotated[dict[Name, dict[str, Any]], BeforeValidator(_variants)] = Field(
+        default_factory=dict
+    )
+    leave_out: Annotated[list[str], BeforeValidator(_columns)] = Field(default_factory=list)
+    replicates: Annotated[ReplicatesEntry | None, BeforeValidator(_count)] = None
+    design: Design = None  # by default where the problem has candidates
 
 
 class StudyConfig(Size):
@@ -111,4 +137,5 @@ class StudyConfig(Size):
     seeds: Seeds = Field(default_factory=lambda: [0])
     seeds_per_job: int = Field(default=1, ge=1)
     analysis: Analysis = Field(default_factory=AnalysisOptions)
+    design: Design = None
     cluster: dict[str, Any] = Field(default_factory=dict)  # in place of config/cluster.yaml's

@@ -1,26 +1,34 @@
 """A study's file, checked and expanded into jobs. Light enough to be made again in every job."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from cgn_core import limits
-from cgn_core.data.events import subjects_of
-from cgn_core.data.table import read_table
-from cgn_core.errors import InputError, suggest
+from cgn_core.analysis.design.options import DesignOptions
+from cgn_core.analysis.simulated.options import ReplicateOptions
+from cgn_core.errors import suggest
 from cgn_core.execution.cluster_settings import ClusterSettings
-from cgn_core.files.documents import Document, read_document
-from cgn_core.files.text import require_file
-from cgn_core.loading.formats import is_petab
-from cgn_core.loading.petab.index import petab_paths
-from cgn_core.loading.problem_file.outside import model_files, relative_to
-from cgn_core.loading.problem_file.schema import ProblemSpec
-from cgn_core.solvers.registry import SOLVERS
+from cgn_core.files.documents import read_document
+from cgn_core.files.notes import warn
+from cgn_core.solvers.registry import DEFAULT_SOLVER, SOLVERS
+from cgn_core.storage.reading import DESIGN, REPLICATES
 from cgn_core.study.config import ProblemEntry, Size, StudyConfig, file_name
-from cgn_core.study.orders import FitOrder, IndexOrder, Places, ProblemOrder
+from cgn_core.study.members import Member, members_of
+from cgn_core.study.orders import (
+    DesignOrder,
+    FitOrder,
+    IndexOrder,
+    Places,
+    ProblemOrder,
+    ReplicateOrder,
+)
 
 CLUSTER_FILE = "config/cluster.yaml"
+_FEWEST_IN_A_BATCH = 4  # replicates; with fewer, starting a job would cost more than they do
+Solvers = dict[str, tuple[str, dict[str, Any]]]  # by label: the solver and its settings
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,8 +44,18 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 class PlannedProblem:
     order: ProblemOrder
     entry: str  # its key in the study's file
-    files: list[str]
+    member: Member
     fits: dict[tuple[str, int], FitOrder] = field(default_factory=dict)  # by label and first seed
+    replicates: list[ReplicateOrder] = field(default_factory=list)
+    design: DesignOrder | None = None
+
+    @property
+    def files(self) -> list[str]:
+        return list(map(str, self.member.files))
+
+    @property
+    def extras(self) -> list[str]:
+        return [DESIGN] * bool(self.design) + [REPLICATES] * bool(self.replicates)
 
 
 class Plan:
@@ -71,10 +89,23 @@ class Plan:
             self._add(name, entry)
 
     def index_order(self) -> IndexOrder:
-        return IndexOrder(study=self.config.study, problems=list(self.problems))
+        families = {name: own.entry for name, own in self.problems.items() if own.member.label}
+        return IndexOrder(study=self.config.study, problems=list(self.problems), families=families)
 
     def page_order(self, problem: str) -> ProblemOrder:
-        return self.problems[problem].order.model_copy(update={"colours": self.colours})
+        planned = self.problems[problem]
+        return planned.order.model_copy(update={"colours": self.colours, "extras": planned.extras})
+
+    def without_simulations(self, why: str) -> None:
+        """Refuse replicates and designs that the study's file asks for, and drop other designs."""
+        for planned in self.problems.values():
+            for kind in planned.extras:
+                if getattr(self.config.problems[planned.entry], kind):
+                    raise self.document.error(("problems", planned.entry, kind), why)
+                if self.config.design:
+                    raise self.document.error((kind,), why)
+                warn(f"{planned.order.file}: its candidates are not tried, as {why}")
+            planned.design = None
 
     def _find(self, *names: str) -> Path | None:
         return next(
@@ -109,38 +140,78 @@ class Plan:
         )
 
     def _add(self, name: str, entry: ProblemEntry) -> None:
-        file = self._problem_file(name, entry)
-        files, subjects = _contents(file, entry.each_subject)
-        solvers, seeds = self._solvers(name, entry), entry.seeds or self.config.seeds
-        self.runs += len(subjects) * len(solvers) * len(seeds)
+        file, key = self._problem_file(name, entry), ("problems", name)
+        members = list(members_of(file, entry, self.document, key))
+        fitted = [member for member in members if not member.planned]
+        solvers, seeds = self._solvers(name, entry, bool(fitted)), entry.seeds or self.config.seeds
+        self.runs += len(fitted) * len(solvers) * len(seeds)
         limits.check(self.document.name, "runs", self.runs, limits.RUNS)
         analysis = entry.analysis if "analysis" in entry.model_fields_set else self.config.analysis
-        for subject in subjects:
-            own = name if subject is None else file_name(f"{name}-{subject}")
+        for member in members:
+            own = file_name(f"{name}-{member.label}") if member.label else name
             if own in self.problems:
                 raise self.document.error(
-                    ("problems", name), f"two problems or subjects would both be named {own!r}."
+                    key, f"two problems, variants or subjects would both be named {own!r}."
                 )
             common: dict[str, Any] = {
                 "study": self.config.study,
                 "problem": own,
                 "file": str(file),
-                "subject": subject,
+                "subject": member.subject,
                 "spread": entry.spread,
+                "variant": member.variant.changes,
             }
-            order = ProblemOrder(**common, labels=list(solvers), seeds=seeds, analysis=analysis)
-            planned = self.problems[own] = PlannedProblem(order, name, list(map(str, files)))
-            for label, (solver, settings) in solvers.items():
+            used = {} if member.planned else solvers
+            order = ProblemOrder(**common, labels=list(used), seeds=seeds, analysis=analysis)
+            planned = self.problems[own] = PlannedProblem(order, name, member)
+            for label, (solver, settings) in used.items():
                 for first in range(0, len(seeds), self.config.seeds_per_job):
                     batch = seeds[first : first + self.config.seeds_per_job]
                     planned.fits[label, batch[0]] = FitOrder(
                         **common, label=label, solver=solver, settings=settings, seeds=batch
                     )
+            planned.replicates = self._replicates(planned, solvers, common)
+            planned.design = self._design(planned, common)
 
-    def _solvers(self, name: str, entry: ProblemEntry) -> dict[str, tuple[str, dict[str, Any]]]:
-        """Each label's solver and settings for one problem."""
+    def _replicates(
+        self, planned: PlannedProblem, solvers: Solvers, common: dict[str, Any]
+    ) -> list[ReplicateOrder]:
+        wanted, analysis = self.config.problems[planned.entry].replicates, planned.order.analysis
+        key = ("problems", planned.entry, "replicates")
+        if wanted is None:
+            if planned.member.planned:
+                cause = (
+                    f"{planned.order.problem} is planned, and has no values to fit without them."
+                )
+                raise self.document.error(key, cause)
+            return []
+        if analysis is None:
+            raise self.document.error(key, "each is analysed, so `analysis` cannot be false.")
+        if (label := wanted.solver or next(iter(solvers))) not in solvers:
+            cause = f"the problem has no solver of this label. {suggest(label, solvers)}"
+            raise self.document.error((*key, "solver"), cause)
+        options = ReplicateOptions(**wanted.model_dump(include=set(ReplicateOptions.model_fields)))
+        batches = min(wanted.jobs, math.ceil(wanted.count / _FEWEST_IN_A_BATCH))
+        common = common | dict(zip(("solver", "settings"), solvers[label], strict=True))
+        common |= {"label": label, "analysis": analysis, "replicates": options, "batches": batches}
+        return [ReplicateOrder(**common, batch=batch) for batch in range(batches)]
+
+    def _design(self, planned: PlannedProblem, common: dict[str, Any]) -> DesignOrder | None:
+        entry, member = self.config.problems[planned.entry], planned.member
+        options = DesignOptions() if member.has_candidates and not member.left_out else None
+        for level in (self.config, entry):
+            options = level.design if "design" in level.model_fields_set else options
+        if entry.design and planned.order.analysis is None:
+            key = ("problems", planned.entry, "design")
+            raise self.document.error(key, "it builds on the analysis, so that cannot be false.")
+        if options is None or planned.order.analysis is None or member.planned:
+            return None
+        return DesignOrder(**common, design=options)
+
+    def _solvers(self, name: str, entry: ProblemEntry, is_fitted: bool) -> Solvers:
+        """An entry with nothing but planned designs need not name any."""
         config, solvers = self.config, {}
-        for label in entry.solvers or config.solvers:
+        for label in entry.solvers or config.solvers or [DEFAULT_SOLVER] * (not is_fitted):
             settings: dict[str, Any] = {}
             for level in (
                 config,
@@ -173,23 +244,3 @@ class Plan:
             own.model_dump(exclude_unset=True) or label not in self.config.solvers
         )
         return ("problems", entry, "solvers", label) if in_problem else ("solvers", label)
-
-
-def _contents(file: Path, each_subject: bool) -> tuple[list[Path], Sequence[str | None]]:
-    """The files that a problem reads, and its subjects if each is fitted on its own."""
-    document: Document = read_document(file)
-    if is_petab(document):
-        if each_subject:
-            raise InputError(f"{file}: `each_subject` does not apply to a PEtab problem.")
-        return [
-            file,
-            *(
-                require_file(path)
-                for paths in petab_paths(file, document).values()
-                for path in paths
-            ),
-        ], [None]
-    spec = document.validate(ProblemSpec, document.content)
-    data = require_file(relative_to(file, spec.data.file))
-    subjects = subjects_of(read_table(data, spec.data))[0] if each_subject else [None]
-    return [file, data, *model_files(file, spec)], subjects

@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr
 from pathlib import Path
@@ -16,47 +15,33 @@ from cgn_core.execution.loop import Fit
 from cgn_core.execution.progress import describe, progress
 from cgn_core.execution.site_setup import set_up
 from cgn_core.files.documents import Document, Schema
-from cgn_core.problems.problem import Problem
 from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.locks import HANDOVER_SECONDS
 from cgn_core.storage.reading import is_whole, open_store, save_dataset
 from cgn_core.storage.writer import DifferentRunError, read_metadata
+from cgn_core.study import simulations
+from cgn_core.study.belongings import analysis_of, load, note, set_aside
 from cgn_core.study.connection import access, alone, notice
-from cgn_core.study.orders import FitOrder, IndexOrder, Order, Places, ProblemOrder
+from cgn_core.study.orders import (
+    DesignOrder,
+    FitOrder,
+    IndexOrder,
+    Places,
+    ProblemOrder,
+    ReplicateOrder,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
 log = logging.getLogger("cgn_core.study")
-_PROBLEMS_KEPT = 8
-_loaded: dict[str, Problem] = {}  # by a worker, for its next jobs
-
-
-def _note(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, "utf-8")
-
-
-def load(order: Order) -> Problem:
-    key = order.model_dump_json(include=set(Order.model_fields))
-    _loaded[key] = _loaded.pop(key) if key in _loaded else order.load()
-    if len(_loaded) > _PROBLEMS_KEPT:
-        del _loaded[next(iter(_loaded))]
-    return _loaded[key]
-
-
-def set_aside(path: Path, places: Places) -> Path:
-    aside = places.results / ".replaced" / time.strftime("%Y%m%dT%H%M%S")
-    aside /= path.relative_to(places.results)
-    aside.parent.mkdir(parents=True, exist_ok=True)
-    return path.rename(aside)
 
 
 def fit(order: FitOrder) -> None:
     places = order.places
     failures = {seed: places.failure(order.problem, order.label, seed) for seed in order.seeds}
     for path in failures.values():  # said in advance, since a killed job can say nothing
-        _note(path, f"its job ended early; see {places.logs / order.problem / order.label}.")
+        note(path, f"its job ended early; see {places.logs / order.problem / order.label}.")
     problem, errors = load(order), []
     with access(places) as cluster:
         for seed, failure in failures.items():
@@ -69,7 +54,7 @@ def fit(order: FitOrder) -> None:
                 failure.unlink()
             except (InputError, RunError) as error:
                 errors.append(error)
-                _note(failure, str(error))
+                note(failure, str(error))
     if errors:
         raise errors[0]
 
@@ -121,9 +106,10 @@ def analyse(order: ProblemOrder) -> None:
     runs, labels, _ = _runs(order)
     if order.analysis is None or not runs:
         withdraw()
-        _note(reason, "the study asks for none." if runs else "no run finished.")
+        cause = "no run finished." if order.labels else "a planned design has no values."
+        note(reason, "the study asks for none." if runs else cause)
         return
-    _note(reason, f"the analysis failed; see {_analysis_log(order)}.")
+    note(reason, f"the analysis failed; see {_analysis_log(order)}.")
     problem = load(order)
     # One of the same model and data stays until the new one is there to take its place.
     if not is_whole(store) or open_store(store).attrs["fingerprint"] != problem.fingerprint:
@@ -134,7 +120,7 @@ def analyse(order: ProblemOrder) -> None:
             result = run_analysis(evaluator, runs, labels, order.analysis, checkpoint)
     except ExactFitError as error:
         withdraw()
-        _note(reason, str(error))
+        note(reason, str(error))
         return
     save_dataset(result, store)
     shutil.rmtree(tables, ignore_errors=True)
@@ -152,20 +138,18 @@ def page(order: ProblemOrder) -> None:
 
     runs, labels, failed = _runs(order)
     subject = Subject(order.problem, runs, labels, order.colours, failed=failed)
-    store, reason = order.places.analysis(order.problem), order.places.no_analysis(order.problem)
-    if store.exists() and not reason.exists():
-        subject.analysis = open_store(store).load()
+    if isinstance(analysis := analysis_of(order), str):
+        subject.no_analysis = analysis
     else:
-        subject.no_analysis = (
-            reason.read_text("utf-8") if reason.exists() else "the analysis did not start."
-        )
+        subject.analysis = analysis
+    simulations.add_to_page(subject, order)
     write_page(subject, order.places.reports, order.study)
 
 
 def index(order: IndexOrder) -> None:
     from cgn_core.report.pages import write_index
 
-    write_index(order.problems, Places(order.study).reports, order.study)
+    write_index(order.problems, Places(order.study).reports, order.study, order.families)
 
 
 def _fit_log(order: FitOrder) -> Path:
@@ -186,6 +170,9 @@ class Job(NamedTuple):
 JOBS = {
     "fit": Job(fit, FitOrder, _fit_log),
     "analyse": Job(analyse, ProblemOrder, _analysis_log),
+    "design": Job(simulations.design, DesignOrder, simulations.design_log),
+    "replicate": Job(simulations.replicate, ReplicateOrder, simulations.batch_log),
+    "gather": Job(simulations.gather, ReplicateOrder, simulations.gather_log),
     "page": Job(page, ProblemOrder, lambda order: _analysis_log(order).with_stem("page"), False),
     "index": Job(index, IndexOrder, lambda order: Places(order.study).logs / "index.log", False),
 }

@@ -16,11 +16,16 @@ from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
 from cgn_core.storage.locks import Lock, locked
-from cgn_core.storage.reading import is_whole
+from cgn_core.storage.reading import REPLICATES, is_whole
 from cgn_core.study.own_jobs import OwnJobs, RunOptions
 from cgn_core.study.plan import Plan
 
 DEFAULT_STUDY = "config/config.yaml"
+_UPGRADE = (
+    "this directory's Snakefile is of an earlier release, and has no rules for that. To upgrade, "
+    "run `cgn init` in a new directory, and copy its Snakefile, workflow/ and profiles/ over "
+    "these. Your results stay."
+)
 _LEFTOVERS_AT_ONCE = 16
 _FEW = 5  # jobs that Snakemake runs beside itself at a time, unless it is given `cores`
 
@@ -32,8 +37,11 @@ def _stop(error: Exception) -> NoReturn:
 
 
 class StudyWorkflow:
-    def __init__(self, workflow: Any) -> None:
-        """Runs whenever the Snakefile is read, which happens again in every Slurm job."""
+    def __init__(self, workflow: Any, simulates: bool = False) -> None:
+        """Runs whenever the Snakefile is read, which happens again in every Slurm job.
+
+        The first release's does not say that it `simulates`, and has no rules for that.
+        """
         self._workflow, self._held, self._interrupted = workflow, ExitStack(), False
         root, given = Path(workflow.basedir), workflow.config_settings
         default = Path(DEFAULT_STUDY) if Path(DEFAULT_STUDY).exists() else root / DEFAULT_STUDY
@@ -41,6 +49,8 @@ class StudyWorkflow:
         show_notes()
         try:
             self.plan = Plan(list(given.configfiles) or [default], given.config or {}, root)
+            if not simulates:
+                self.plan.without_simulations(_UPGRADE)
             if workflow.is_main_process:
                 from cgn_core.study.checks import check_plan
 
@@ -66,6 +76,14 @@ class StudyWorkflow:
             for key in self.plan.problems[wildcards.problem].fits
         ]
 
+    def batch_markers(self, wildcards: Any) -> list[str]:
+        batches = self.plan.problems[wildcards.problem].replicates
+        return [str(self._marker(own.problem, f"{REPLICATES}-{own.batch}")) for own in batches]
+
+    def result_markers(self, wildcards: Any) -> list[str]:
+        extras = self.plan.problems[wildcards.problem].extras
+        return [str(self._marker(wildcards.problem, kind)) for kind in ("analysis", *extras)]
+
     def page_markers(self, _wildcards: Any) -> list[str]:
         return [f"{self.markers}/{problem}/page.done" for problem in self.plan.problems]
 
@@ -76,6 +94,15 @@ class StudyWorkflow:
 
     def analysis_order(self, wildcards: Any) -> str:
         return _json(self.plan.problems[wildcards.problem].order)
+
+    def design_order(self, wildcards: Any) -> str:
+        order = self.plan.problems[wildcards.problem].design
+        assert order is not None
+        return _json(order)
+
+    def replicate_order(self, wildcards: Any) -> str:
+        batches = self.plan.problems[wildcards.problem].replicates
+        return _json(batches[int(wildcards.get("batch", 0))])
 
     def page_order(self, wildcards: Any) -> str:
         return _json(self.plan.page_order(wildcards.problem))
@@ -143,7 +170,7 @@ class StudyWorkflow:
             hold(self._keeping_cheap_jobs_here())
             hold(noticing_lost_jobs(cluster.runs.minutes))
             own_jobs = hold(closing(OwnJobs(places, self._options, workflow.nodes or 1)))
-        fits = sum(len(planned.fits) for planned in self.plan.problems.values())
+        fits = sum(len(own.fits) + len(own.replicates) for own in self.plan.problems.values())
         threads = max(1, cores // max(fits, 1))
         hold(
             listening(Dispatcher(client, self._cheap, own_jobs, cluster.patience_seconds, threads))
@@ -167,6 +194,9 @@ class StudyWorkflow:
         self._interrupted = True
         raise KeyboardInterrupt
 
+    def _marker(self, problem: str, job: str) -> Path:
+        return self.plan.places.markers / problem / f"{job}.done"
+
     def _fit_marker(self, problem: str, label: str, seed: int) -> Path:
         return self.plan.places.markers / problem / label / f"seed-{seed}.done"
 
@@ -176,7 +206,10 @@ class StudyWorkflow:
             all_fitted = all(self._fit_marker(name, *key).exists() for key in planned.fits)
             if not all_fitted:
                 self._perform("analyse", planned.order)
-            if not all_fitted or not (self.plan.places.markers / name / "page.done").exists():
+            left = [kind for kind in planned.extras if not self._marker(name, kind).exists()]
+            if REPLICATES in left:
+                self._perform("gather", planned.replicates[0])
+            if not all_fitted or left or not self._marker(name, "page").exists():
                 self._perform("page", self.plan.page_order(name))
 
         at_once = _LEFTOVERS_AT_ONCE if not self._workflow.local_exec else self._workflow.cores
@@ -208,9 +241,17 @@ class StudyWorkflow:
                 if not all(is_whole(places.store(name, order.label, seed)) for seed in order.seeds)
             ]
             if gone or not (is_whole(places.analysis(name)) or places.no_analysis(name).exists()):
-                gone.append(places.markers / name / "analysis.done")
+                gone.append(self._marker(name, "analysis"))
+            for kind in planned.extras:
+                if not (is_whole(places.extra(name, kind)) or places.no_extra(name, kind).exists()):
+                    gone += [
+                        self._marker(name, kind),
+                        *places.markers.glob(f"{name}/{kind}-*.done"),
+                    ]
+            if planned.replicates and not places.outcomes(name, REPLICATES).exists():
+                gone += places.markers.glob(f"{name}/{REPLICATES}*.done")
             if gone or not (places.reports / f"{name}.html").exists():
-                gone += [places.markers / name / "page.done", places.markers / "index.done"]
+                gone += [self._marker(name, "page"), places.markers / "index.done"]
             for marker in gone:
                 marker.unlink(missing_ok=True)
 

@@ -21,9 +21,11 @@ def test_the_public_names_are_these():
         "Problem",
         "RunError",
         "analyse",
+        "design",
         "fit",
         "load_problem",
         "open_study",
+        "replicates",
         "structure",
     ]
     assert all(callable(getattr(cgn, name)) for name in cgn.__all__)

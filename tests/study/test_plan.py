@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 import cgn_core as cgn
@@ -86,3 +88,93 @@ def test_a_bad_study_is_refused_when_it_is_read(plan, write_problem, text, messa
     write_problem("y = log(-k)")
     with pytest.raises(cgn.InputError, match=message):
         check_plan(plan(text))
+
+
+ARMS = "ID,MG,AMT,TIME,DV\n" + "".join(
+    f"{name},{mg},{mg},0,\n{name},{mg},,1,{mg / 2}\n{name},{mg},,2,{mg / 5}\n"
+    for name, mg in (("α", 10), ("β", 50.0), ("c", 50))
+)
+
+
+def test_variants_and_left_out_values_are_problems_beside_the_plain_one(plan, write_problem):
+    late = {"late": {"subject": "α", "samples": {"y": [9]}}}
+    write_problem(
+        "d/dt(y) = -k * c * y", ARMS, parameters={"k": [1, 2], "c": [1, 2]}, candidates=late
+    )
+    made = plan(
+        "solvers: [lm]\nproblems:\n  p:\n    file: problem.yaml\n    leave_out: [MG, ID]\n"
+        "    variants: {known: {fix: {c: 1}}}"
+    )
+    check_plan(made)
+    loaded = {name: planned.order.load() for name, planned in made.problems.items()}
+    assert {name: "".join(own.observations.subject[::2]) for name, own in loaded.items()} == {
+        "p": "αβc",
+        "p-known": "αβc",
+        "p-without_MG_10": "βc",
+        "p-without_MG_50": "α",
+        "p-without_ID__": "βc",
+        "p-without_ID___2": "αc",
+        "p-without_ID_c": "αβ",
+    }
+    assert loaded["p-known"].parameter_names == ["k"]
+    assert [name for name, own in made.problems.items() if own.design] == ["p", "p-known"]
+    assert set(made.index_order().families.values()) == {"p"}
+
+
+def test_the_orders_of_a_study_without_the_later_keys_are_those_of_the_first_release(plan):
+    made = plan("solvers: [lm]\nproblems: [ratio]")
+    common = ["study", "problem", "file", "subject", "spread"]
+    fit, page = made.problems["ratio"].fits["lm", 0], made.page_order("ratio")
+    assert list(json.loads(fit.model_dump_json())) == [
+        *common,
+        "label",
+        "solver",
+        "settings",
+        "seeds",
+    ]
+    assert list(page.model_dump()) == [*common, "labels", "seeds", "analysis", "colours"]
+    assert made.index_order().model_dump_json() == '{"study":"s","problems":["ratio"]}'
+
+
+def test_a_table_without_values_is_a_planned_design_of_which_only_replicates_run(
+    plan, write_problem
+):
+    write_problem("y = k * t", "ID,TIME\n1,1\n1,2\n2,1\n2,3", observe={"y": {"sd": 1}})
+    made = plan("problems: {p: {file: problem.yaml, replicates: 1000, leave_out: ID}}")
+    check_plan(made)
+    sizes = {name: (len(own.fits), len(own.replicates)) for name, own in made.problems.items()}
+    assert sizes == dict.fromkeys(["p", "p-without_ID_1", "p-without_ID_2"], (0, 16))
+    assert made.problems["p-without_ID_1"].order.load().observations.time.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (
+            "variants:\n      v:\n        fixx: 1",
+            "line 7: problems.theophylline.variants.v.fixx: unk",
+        ),
+        (
+            "variants:\n      v:\n        fix: {kaa: 1}",
+            "line 7: .*variants.v.fix.kaa: no parameter",
+        ),
+        ("variants:\n      v:\n        equations: |\n          y = (", "study.yaml, line 8"),
+        ("variants: {v: {data: {keep: {X: 1}}}}", "line 5: .*variants.v: .*csv: no column 'X'"),
+        ("variants: {v: {data: none.csv}}", "line 5: .*variants.v: .*none.csv: no such file"),
+        (
+            "variants: {v: {candidates: {c: {samples: {con: [1]}}}}}",
+            "line 5: .*variants.v.candidates.c.samples.con: this is no output",
+        ),
+        ("variants: {v: {planned: true}}", "replicates: theophylline-v is planned"),
+        ("variants: {a/b: {}}", "cannot be a name"),
+        ("leave_out: IDD", "line 5: problems.theophylline.leave_out: .*Did you mean 'ID'"),
+        ("leave_out: ID", "line 5: .*leave_out: the samples have 1 value"),
+        ("replicates: 0", "line 5: .*replicates.count: input should be greater"),
+        ("replicates: {count: 5, solver: cgn}", "replicates.solver: the problem has no solver"),
+        ("replicates: 5\n    analysis: false", "line 5: .*replicates: each is analysed"),
+        ("design: {leader: 2}", "line 5: .*design.leader: unknown key. Did you mean 'leaders'"),
+    ],
+)
+def test_a_bad_variant_or_question_is_refused_with_its_place(plan, entry, message):
+    with pytest.raises(cgn.InputError, match=message):
+        check_plan(plan(f"solvers: [lm]\nproblems:\n  theophylline:\n    {entry}"))

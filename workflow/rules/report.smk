@@ -1,6 +1,6 @@
 rule page:
     input:
-        rules.analyse.output,
+        study.result_markers,
     output:
         touch(study.markers + "/{problem}/page.done"),
     params:
