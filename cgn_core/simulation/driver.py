@@ -36,7 +36,7 @@ from cgn_core.simulation.lanes import (
 )
 
 _MOST_SWITCHES = 100_000  # between two records
-_CROSSING = 10  # counts as so many switches, since finding one takes some twenty steps
+_CROSSING = 9  # counts as so many more switches, since finding one takes some twenty steps
 # Of an interval. The step that suited a vanishingly short one would count as stuck in the next.
 _SHORTEST_START = 1e-25
 _SMALLEST_SCALE = 1e-200  # below it, tolerances would underflow
@@ -48,6 +48,7 @@ def _take_job(batch: Batch, index: int, job: int) -> None:
     lane, memory = batch.lanes[index], batch.memory
     row, subject = batch.jobs[job, 0], batch.jobs[job, 1]
     lane.job, lane.record, lane.written = job, batch.starts[subject], batch.jobs[job, 2]
+    lane.end = batch.starts[subject + 1]
     lane.phase, lane.outcome, lane.row = FOLLOWING, DONE, -1
     lane.time, lane.allowance = 0.0, batch.allowance
     lane.pending = lane.set_aside = lane.stale = lane.has_scale = lane.crossed = 0
@@ -95,19 +96,17 @@ def _launch(batch: Batch, index: int, stop: float) -> None:
         memory[slot.STEP, index] = memory[slot.OPENING_STEP, index] or 1e-3 * span
         memory[slot.OPENING_STEP, index] = 0.0
         lane.jumped = 0
+    lane.stop = stop
+    memory[slot.NOW, index], memory[slot.SPAN, index] = lane.time, span
+    memory[slot.SUMMING, index], memory[slot.STATUS, index] = lane.phase == SUMMING, slot.RUNNING
+    if batch.is_exact:
+        return
+    memory[slot.ELAPSED, index], memory[slot.GROWTH, index] = 0.0, 4.0
     memory[slot.STEP, index] = max(memory[slot.STEP, index], _SHORTEST_START * span)
-    lane.stop, lane.crossed = stop, 0
-    memory[slot.NOW, index], memory[slot.ELAPSED, index], memory[slot.SPAN, index] = (
-        lane.time,
-        0.0,
-        span,
-    )
     memory[slot.MAX_STEP, index] = math.inf if lane.phase == SETTLING else lane.longest_step
-    memory[slot.GROWTH, index], memory[slot.SUMMING, index] = 4.0, lane.phase == SUMMING
     steps = min(batch.max_steps + span / memory[slot.MAX_STEP, index], lane.allowance)
     memory[slot.STEPS_LEFT, index] = steps
     lane.allowance -= steps
-    memory[slot.STATUS, index] = slot.RUNNING
 
 
 @in_place
@@ -133,17 +132,21 @@ def _take_scale(batch: Batch, index: int, span: float) -> None:
 
 
 @in_place
+def _looks_at_triggers(lane: Any, record: Any) -> bool:
+    """Not at a steady state, whose clock was put back, nor ahead of a change at this very time."""
+    return not (lane.settled or (record.kind == CHANGE and lane.goal <= lane.time))
+
+
+@in_place
 def _proceed(batch: Batch, index: int) -> bool:
     """Act on all that is due. True if the lane must now be integrated, False if its job ended."""
     lane, states = batch.lanes[index], batch.layout.states
-    end = batch.starts[batch.jobs[lane.job, 1] + 1]
-    while lane.outcome == DONE and lane.record < end:
+    while lane.outcome == DONE and lane.record < lane.end:
         record = batch.records[lane.record]
         if lane.phase == FOLLOWING:
             lane.goal = lane.time if record.kind >= RESET else record.time
         if states and lane.phase != SUMMING:
-            change_is_due = record.kind == CHANGE and lane.goal <= lane.time
-            if batch.layout.events and not (lane.settled or change_is_due):
+            if batch.layout.events and _looks_at_triggers(lane, record):
                 events.fire_due(batch, index)
                 if lane.outcome != DONE:
                     return False
@@ -151,16 +154,16 @@ def _proceed(batch: Batch, index: int) -> bool:
                 refresh(batch, index)
             elif batch.switches[index, 0] <= lane.time:
                 cross_switch(batch, index)
-            pending = lane.pending
-            next_dose = apply_due_changes(batch, index) if pending else math.inf
-            if batch.layout.events and lane.pending < pending:
-                continue  # the dose may trigger one
+            next_jump, pending = lane.next_trigger, lane.pending
+            if pending:
+                next_jump = min(next_jump, apply_due_changes(batch, index))
+                if batch.layout.events and lane.pending < pending:
+                    continue  # the dose may trigger one
             if lane.goal > lane.time:
-                lane.stops_left -= _CROSSING if lane.crossed else 1
+                lane.stops_left -= 1
                 if lane.stops_left < 0:
                     lane.outcome = INVALID_VALUE if lane.phase == FOLLOWING else NO_STEADY_STATE
-                next_switch = min(batch.switches[index, 0], lane.next_trigger)
-                _launch(batch, index, min(lane.goal, next_dose, next_switch))
+                _launch(batch, index, min(lane.goal, next_jump, batch.switches[index, 0]))
                 return bool(lane.outcome == DONE)
         lane.time = lane.goal
         if lane.phase == FOLLOWING:
@@ -194,9 +197,10 @@ def drive(batch: Batch) -> None:
             if status == slot.STUCK:
                 lane.outcome = INTEGRATION_FAILED
             elif has_job and not busy:
-                lane.crossed = status == slot.CROSSED
-                reached = min(lane.time + memory[slot.ELAPSED, index], lane.stop)
-                lane.time = reached if lane.crossed else lane.stop
+                if status == slot.CROSSED:
+                    lane.stop = min(lane.time + memory[slot.ELAPSED, index], lane.stop)
+                    lane.crossed, lane.stops_left = 1, lane.stops_left - _CROSSING
+                lane.time = lane.stop
                 lane.allowance += memory[slot.STEPS_LEFT, index]
             # `_proceed` is called in one place, as each call is a copy to compile.
             while not busy and (has_job or next_job < len(batch.jobs)):
@@ -204,6 +208,8 @@ def drive(batch: Batch) -> None:
                     _take_job(batch, index, next_job)
                     next_job += 1
                 busy, has_job = _proceed(batch, index), False
+                if busy:
+                    break
                 batch.outcomes[lane.job] = lane.outcome
                 row = batch.jobs[lane.job, 0] if lane.outcome != DONE else -1
                 while next_job < len(batch.jobs) and batch.jobs[next_job, 0] == row:

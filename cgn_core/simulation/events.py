@@ -40,7 +40,7 @@ def fire_due(batch: Batch, index: int) -> None:
         executed += 1
         if executed > _MOST_EXECUTIONS:
             lane.outcome = INVALID_VALUE
-    lane.next_trigger = found[0]
+    lane.next_trigger, lane.crossed = found[0], 0
     for event in range(batch.layout.events):
         marks[slot.STAYS_TRUE, event] = found[3 * event + _AFTERWARDS]
         if executed and marks[slot.FIRED_AT, event] == lane.time and not found[3 * event + _NOW]:

@@ -33,7 +33,7 @@ LANE = np.dtype(
     + [("allowance", "f8")]  # the steps that the job has left, besides those in STEPS_LEFT
     + [
         (name, "i8")
-        for name in ("job", "record", "written", "row", "phase", "cycles", "stops_left")
+        for name in ("job", "record", "end", "written", "row", "phase", "cycles", "stops_left")
     ]
     + [(name, "i8") for name in ("pending", "set_aside", "stale", "jumped", "has_scale", "outcome")]
     + [(name, "i8") for name in ("probed", "leaps", "next_leap")]
@@ -49,6 +49,7 @@ class Batch(NamedTuple):
 
     layout: Layout
     advance: int
+    is_exact: bool  # then `advance` takes one step to each stop
     sums_cycles: bool  # whether `advance` can give a steady state at once
     kernels: Ints
     drives_rates: Mask

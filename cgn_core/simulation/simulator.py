@@ -101,6 +101,7 @@ class Simulator:
         return Batch(
             layout=layout,
             advance=int(code.scalar_kernels[-1 if infused else -2]) if exactly else code.advance,
+            is_exact=exactly,
             sums_cycles=exactly and not program.has_switches,
             kernels=code.scalar_kernels,
             drives_rates=program.drives_rates.copy(),
