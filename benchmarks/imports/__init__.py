@@ -1,0 +1,1 @@
+"""Other people's models, imported unedited and compared with another program's answer."""
