@@ -42,6 +42,8 @@ def _plain(text: str, columns: Mapping[str, float], output: str) -> libraries.Pl
     for name, formula in re.findall(r"(?m)^(\w+)\s*=\s*([^;\n]*)", ini):
         values[name] = eval(formula, scope | values)
     states = list(dict.fromkeys(re.findall(r"dxdt_(\w+)", model)))
+    for undosed in states[1:]:
+        model = re.sub(rf"\ba?lag\({undosed}\)", "unused_lag", model)
     return libraries.Plain(re.sub(r"(?m)^.*~.*", "", model), states, values, output)
 
 
