@@ -17,6 +17,7 @@ from cgn_core.loading.importing.conversion import draft_of
 from cgn_core.loading.importing.draft import Draft, Wishes
 from cgn_core.loading.importing.writing import problem_text
 from cgn_core.loading.problem_file.assembly import Assembly
+from cgn_core.population.missed_modes import missed_modes
 
 REPOSITORIES = ("nonmem2rx", "pharmpy")
 _OBJECTIVE, _PREDICTION = 0.05, 1e-4
@@ -112,6 +113,8 @@ def _excuse(stream: Path, title: str, has_more_thetas: bool, problem: cgn.Proble
         return "the output is another model's, with more thetas"
     if any("fewer cells than columns" in warning for warning in problem.reading.warnings):
         return "the stored data lack a column that NONMEM read"
+    if missed_modes(problem, problem.nominal):
+        return "a subject's search stops at a local mode, and `cgn check` warns of it"
     return ""
 
 

@@ -15,6 +15,7 @@ from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points, trust_in
 from cgn_core.analysis.thresholds import few_observations_warning, is_doubtful
 from cgn_core.analysis.wording import listed
+from cgn_core.population.missed_modes import missed_modes
 from cgn_core.problems.problem import Problem
 
 _DISAGREEMENT = 0.3  # in shrinkage
@@ -138,6 +139,12 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
         yield Caution(
             "Some profiles did not settle. An end that could not be confirmed is reported as open.",
             "Some profiles did not settle, so an open end may be closed after all.",
+        )
+    problem = profiling.refiner.problem
+    if text := missed_modes(problem, problem.parameters.to_natural(profiling.best)):
+        yield Caution(
+            f"At the best fit {text}",
+            "Some subjects' random effects are poorly estimated, so these limits are in doubt.",
         )
     if profiling.refiner.is_rough:
         yield Caution(

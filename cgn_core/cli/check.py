@@ -12,6 +12,7 @@ from cgn_core.errors import InputError
 from cgn_core.files.documents import read_document
 from cgn_core.files.notes import warn
 from cgn_core.loading.formats import is_petab, load_problem
+from cgn_core.population.missed_modes import missed_modes
 from cgn_core.problems.description import describe
 from cgn_core.problems.problem import Problem
 from cgn_core.study.checks import check_plan, try_problem
@@ -65,6 +66,7 @@ def _check_problem(problem: Problem, file: Path) -> None:
         objective = math.nan if at_start.cause[0] else at_start.objective[0]
         print(f"Objective at the start values: {objective:.8g}")
         failure = problem.explain_failure(simulation, at_start.cause) if at_start.cause[0] else ""
+        failure = failure or missed_modes(problem, start[0]).removesuffix(".")
     print(*reading.lines, sep="\n")
     for name, experiment in problem.candidates.items():
         print(f"Candidate {name}: {experiment.fresh.sum()} further sample(s)")

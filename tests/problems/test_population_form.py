@@ -1,5 +1,7 @@
 """A population likelihood in the least-squares form, and what is built on it."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -166,3 +168,20 @@ def test_the_command_starts_from_the_initial_estimates(tmp_path):
     run = xr.open_zarr(tmp_path / "run.zarr")
     assert run.x[0].values == pytest.approx(example("theophylline_population").nominal[None])
     assert run.best_objective == pytest.approx(92.83087, abs=0.01)
+
+
+@pytest.mark.parametrize("lag", [1.1, 0.4])
+def test_a_subject_left_at_a_poor_mode_is_warned_of(write_problem, capsys, lag):
+    """With the typical lag of 1, nothing has arrived at the only sample, so no slope leads away."""
+    file = write_problem(
+        "d/dt(y) = 0; alag(y) = k * exp(eta); z = y",
+        f"ID,TIME,AMT,RATE,DV\n7,0,10,1,.\n7,0.9,.,.,{max(0.9 - lag, 0)}",
+        observe={"z": {"sd": 0.05}},
+        random=[{"names": ["eta"], "omega": 0.5}],
+    )
+    assert main(["check", str(file)]) == 0
+    warning = re.search(r"subject 7 stop.*about (\d+) too high", capsys.readouterr().err)
+    if lag > 1:
+        assert not warning
+    else:
+        assert int(warning[1]) == round((0.5 / 0.05) ** 2 - np.log(0.4) ** 2 / 0.5)
