@@ -114,6 +114,7 @@ class Parameters:
     nominal: Floats
     first_cluster: Mapping[int, Prior] = field(default_factory=dict)  # where it is not the range
     finest_step: float = 0.0  # for differences; below it they would see the objective's own noise
+    room: float = _DECADES_BEYOND_RANGE  # how far a log parameter may go
 
     @classmethod
     def from_specs(cls, specs: Mapping[str, ParameterSpec]) -> "Parameters":
@@ -139,6 +140,7 @@ class Parameters:
             self.nominal[kept],
             {new: drawn[old] for new, old in enumerate(kept) if old in drawn},
             self.finest_step,
+            self.room,
         )
 
     def to_scaled(self, x: Floats) -> Floats:
@@ -158,7 +160,7 @@ class Parameters:
     @cached_property
     def scaled_bounds(self) -> Floats:
         farthest = np.array([_FARTHEST[scale] for scale in self.scales])
-        beyond = np.where(np.array(self.scales) == "log", _DECADES_BEYOND_RANGE, np.inf)
+        beyond = np.where(np.array(self.scales) == "log", self.room, np.inf)
         low, high = self.scaled_range
         return (
             self.to_scaled(self.bounds).clip(-farthest, farthest).clip(low - beyond, high + beyond)
@@ -181,9 +183,7 @@ class Parameters:
     def is_out_of_room(self, z: Floats) -> Mask:
         """For each point: whether a log parameter has gone as far beyond its range as any may."""
         beyond = np.maximum(self.scaled_range[0] - z, z - self.scaled_range[1])
-        return ((beyond > _DECADES_BEYOND_RANGE - 1) & (np.array(self.scales) == "log")).any(
-            axis=-1
-        )
+        return ((beyond > self.room - 1) & (np.array(self.scales) == "log")).any(axis=-1)
 
     def at_bound(self, z: Floats, within: float = 1e-3) -> Mask:
         """`within` a share of the range. Only the user's bounds count, not a scale's ends."""

@@ -17,6 +17,7 @@ from cgn_core.report.replicate_items import performance_texts
 from cgn_core.report.summaries import Quantity, Summary
 
 _MOST_CHIPS = 24  # in a row
+_MOST_SHRUNK = 12  # parameters of one problem
 _SMALL_FAMILY = 10  # members; a larger one is shown in sum
 SIGNS = {
     "identifiable": "●",
@@ -151,13 +152,17 @@ class Glance:
             if len(groups) > _SMALL_FAMILY:
                 groups = {f"{family.name} (median of {len(groups)})": family.members}
             for label, members in groups.items():
-                for name in dict.fromkeys(name for member in members for name in member.shrinkage):
-                    own = [member.shrinkage.get(name, {}) for member in members]
-                    boxes = [
-                        _shrinkage([one.get(s, math.nan) for one in own]) for s in self.solvers
-                    ]
-                    rows.append(Row(label, members[0].name, [Box(name), *boxes]))
+                rows += [Row(label, members[0].name, own) for own in self._shrinkage_of(members)]
         return Grid("shrinkage", ["parameter", *self.solvers], rows)
+
+    def _shrinkage_of(self, members: Sequence[Summary]) -> list[list[Box]]:
+        """A row for each parameter, or for those that shrank most."""
+        rows = {}
+        for name in dict.fromkeys(name for member in members for name in member.shrinkage):
+            own = [member.shrinkage.get(name, {}) for member in members]
+            rows[name] = [_shrinkage([one.get(s, math.nan) for one in own]) for s in self.solvers]
+        ranked = sorted(rows, key=lambda name: -max(box.fill or 0 for box in rows[name]))
+        return [[Box(name), *rows[name]] for name in rows if name in ranked[:_MOST_SHRUNK]]
 
     @cached_property
     def _criteria(self) -> list[list[Cell]]:

@@ -119,6 +119,14 @@ def test_a_populations_subjects_are_drawn_anew_and_fitted(problem_of):
     )
 
 
+def test_a_replicate_that_overruns_the_budget_is_no_answer(problem_of):
+    problem = problem_of("y = k * t", PLAN, parameters=LINE, planned=True)
+    result = cgn.replicates(problem, 2, sd=1, budget_seconds=0, **QUICK)
+    assert (result.verdict == "failed").all()
+    assert (result.identifiable.item(), result.coverage.isnull().item()) == (0, True)
+    assert "2 of them failed" in result.summary
+
+
 def test_a_black_box_with_a_prior_has_replicates():
     parameters = {"a": {"range": [-5, 5], "start": 1, "prior": {"median": 0, "sd": 9}}}
     problem = cgn.Problem.from_function(lambda x: x[0] * TIMES, TIMES, parameters, sd=0.1)

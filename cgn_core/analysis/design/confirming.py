@@ -35,6 +35,9 @@ _PRECISE = 0.04  # a chance's Monte Carlo error at which a leader has had enough
 _STARTS, _KNOWN_TRUTHS, _NEAR_MISSES = 12, 24, 8
 # A further experiment hardly ever lowers a profile by so much of -2 log L against the best fit.
 _SAFELY_ABOVE = 12.0
+# Decades beyond where a side counts as open. Much further out an integrator's errors can pass for a
+# better fit, which takes minutes to profile. Less room can only leave more open.
+_SPARE_ROOM = 3.0
 
 
 class Basis(NamedTuple):
@@ -43,6 +46,7 @@ class Basis(NamedTuple):
     truths: Floats
     modes: int
     starts: Floats
+    room: float  # decades beyond the ranges
     sd: float
     seed: int
     options: AnalysisOptions
@@ -108,7 +112,11 @@ def basis_of(
     near = near[spread_out(near, _NEAR_MISSES, parameters.width)]
     starts = np.vstack([present.modes, rivals, near, truths[:_KNOWN_TRUTHS]])
     options = options.model_copy(update={"starts": min(options.starts, _STARTS)})
-    return Basis(truths, len(present.modes), starts, sd, seed, options)
+    (low, high), known = parameters.scaled_range, np.vstack([present.box, truths])
+    is_log = np.array(parameters.scales) == "log"
+    beyond = np.maximum(low - known, known - high)[:, is_log].max(initial=0)
+    room = min(parameters.room, float(np.ceil(beyond)) + options.distance + _SPARE_ROOM)
+    return Basis(truths, len(present.modes), starts, room, sd, seed, options)
 
 
 def _safely_above(present: Present, options: AnalysisOptions) -> float:
@@ -189,11 +197,12 @@ def _outcome(
 
 
 def _analysed(experiment: _Experiment, basis: Basis, index: int, skipped: Sequence[int]) -> Outcome:
-    parameters, truth = experiment.problem.parameters, basis.truths[index]
+    parameters, truth = replace(experiment.problem.parameters, room=basis.room), basis.truths[index]
     rng = np.random.default_rng([basis.seed, _STREAM, 1 + index])
     x = parameters.to_natural(truth)
-    problem = simulated(experiment.problem, x, basis.sd, rng, experiment.fresh)
-    z = np.vstack([truth, basis.starts])
+    problem = replace(experiment.problem, parameters=parameters)
+    problem = simulated(problem, x, basis.sd, rng, experiment.fresh)
+    z = parameters.clip(np.vstack([truth, basis.starts]))
     known = Points(z, Evaluator(problem).evaluate(Request(z, np.arange(len(z)))).objective)
     drawn = parameters.draw(rng, basis.options.starts)
     first, sound = Points(drawn, np.full(len(drawn), np.inf)), known.within(np.finfo(float).max)

@@ -119,7 +119,7 @@ def _summary(
     for chosen, sentence in (
         (shares >= _NEARLY_ALWAYS, "Nearly all determine {}."),
         (several, "Nearly all leave several values of {}."),
-        ((shares <= _HARDLY_EVER) & ~several, "Hardly any determine {}."),
+        ((shares <= _HARDLY_EVER) & ~several & (failures == "").any(), "Hardly any determine {}."),
     ):
         if chosen.any():
             parts.append(sentence.format(listed(labels[chosen], _MOST_NAMED)))

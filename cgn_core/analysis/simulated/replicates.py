@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 _STREAM = 3  # of random numbers; the bootstrap and the predictive check have 1 and 2
 _TRUTH_DIGITS = 6  # of a best fit, which moves in the later ones as runs are added
 # The options that change a verdict or a limit.
-_DECISIVE = {"level", "threshold", "tolerance", "distance", "starts", "structure_seconds"}
+_DECISIVE = {"level", "threshold", "tolerance", "distance", "starts"}
+_DECISIVE |= {"structure_seconds", "budget_seconds"}
 
 
 @dataclass(frozen=True)

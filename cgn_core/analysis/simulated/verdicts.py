@@ -1,11 +1,13 @@
 """An analysis cut down to its verdicts and limits, for the many data sets that are simulated."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
 from cgn_core.analysis.derived import derived_limits
+from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.functions.limits import Region
 from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
@@ -56,8 +58,10 @@ def judged(
     skipped: Sequence[int] = (),
 ) -> Outcome:
     """What `analyse` would say, by the same steps. The `skipped` parameters are not profiled."""
-    parameters = problem.parameters
-    profiling, _ = find_optima(Evaluator(problem), pool, options)
+    parameters, evaluator = problem.parameters, Evaluator(problem)
+    if options.budget_seconds is not None:
+        evaluator.deadline = time.monotonic() + options.budget_seconds
+    profiling, _ = find_optima(evaluator, pool, options)
     profiling.profiles = [
         (_Skipped if index in skipped else Profile)(
             parameters, index, options.distance, profiling.refiner.diligence
@@ -87,6 +91,10 @@ def judged(
         outcome["best"] += table["derived_best"].values.tolist()
         parts = [table[f"derived_interval_{part}"].values for part in ("lower", "upper", "best")]
         outcome["intervals"] += [own[~np.isnan(own[:, 0])].tolist() for own in np.transpose(parts)]
+    if UNFINISHED in outcome["verdict"] or any(
+        own and own.out_of_time for own in (profiling, alone)
+    ):
+        raise InputError("the analysis did not end within `budget_seconds`.")
     return outcome
 
 
