@@ -185,6 +185,15 @@ def test_a_preempted_or_forgotten_run_is_tried_again_with_what_slurm_allows(slur
     with in_background(study, "slurm", slurm.env, arguments) as process:
         running = Running(study, process)
         running.hold_after_progress()
+        # For a while Slurm does not answer.
+        (outage := slurm.bin / "outage").write_text(
+            f'#!/bin/sh\necho "$*" >> {outage}.log; exit 1\n'
+        )
+        outage.chmod(0o755)
+        (slurm.bin / "outage.log").touch()
+        outage.rename(slurm.bin / "squeue")
+        eventually(lambda: (slurm.bin / "outage.log").read_text().count("\n") > 5)
+        (slurm.bin / "squeue").unlink()
         slurm("sbatch", "-J", "other", "-p", "urgent", "-c", "16", "-o", "/dev/null", "--wrap=true")
         eventually(lambda: slurm.jobs("PREEMPTED"))
         running.hold_after_progress()
@@ -195,6 +204,7 @@ def test_a_preempted_or_forgotten_run_is_tried_again_with_what_slurm_allows(slur
         )
         hiding.chmod(0o755)
         hiding.rename(slurm.bin / "squeue")
+        (study / "results/mini/.jobs/slow/cgn/seed-0.done").touch()  # as of an earlier run
         slurm("scancel", run)
         eventually(lambda: run not in slurm.jobs("RUNNING,COMPLETING"))
         running.hold_after_progress()
