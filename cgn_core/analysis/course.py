@@ -11,7 +11,6 @@ from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.execution.evaluators import Evaluator, OutOfTimeError
 from cgn_core.execution.progress import narrating
 from cgn_core.storage.journal import open_journal
-from cgn_core.storage.locks import HANDOVER_SECONDS
 from cgn_core.storage.trajectory import versions
 
 log = logging.getLogger(__name__)
@@ -34,6 +33,12 @@ class Course:
             self.left_out.append(stage)
             return otherwise
 
+    @contextmanager
+    def outside_the_budget(self, stage: str) -> Iterator[None]:
+        self.stage, began = stage, time.monotonic()
+        yield
+        self._evaluator.deadline += time.monotonic() - began
+
     def in_words(self) -> str:
         words = self.stage
         if self.stage == PROFILES and self.profiling and self.profiling.unsettled:
@@ -52,7 +57,7 @@ def course_of(
             # No fingerprint covers scenarios and derived quantities.
             text = problem.path.read_bytes() if problem.path and problem.path.is_file() else b""
             identity = (problem.fingerprint, problem.tolerance, text, problem.variant, versions())
-            journal = stack.enter_context(open_journal(checkpoint, identity, HANDOVER_SECONDS))
+            journal = stack.enter_context(open_journal(checkpoint, identity))
             if journal.is_resumed:
                 log.info("%s: continuing the analysis from %s.", problem.name, checkpoint)
             stack.callback(setattr, evaluator, "journal", None)

@@ -174,8 +174,8 @@ def run_analysis(
         run_profiles(profiling, options)
         accepted, notes = _accepted(profiling, pool, options)
         notes += cautions.about_best_fit(runs, profiling, start)
-        course.stage = "the structure"
-        structure = judge_structure(problem, options.structure_seconds)
+        with course.outside_the_budget("the structure"):
+            structure = judge_structure(problem, options.structure_seconds)
         result = _conclusions(course, profiling, structure, accepted, options)
         notes += cautions.about_profiles(profiling)
         notes += cautions.about_ends(result)

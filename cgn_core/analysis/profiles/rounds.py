@@ -96,21 +96,31 @@ class Profiling:
         anchor = self.levels
         anchor_z = self.best
         for _ in range(_MOST_ROUNDS):
-            if anchor.best - self.levels.best > 1e-3 * anchor.margin:
+            if self._has_improved_on(anchor):
                 self.polish(self.best[None], 1e-6)
                 anchor, anchor_z = self.levels, self.best
             tasks, dips = self._plan(anchor_z, anchor)
-            if self.out_of_time:  # the best fit itself is in doubt
-                self.unsettled = set(range(len(parameters)))
-            elif not tasks and not dips:
+            if self.out_of_time:
+                self._give_up(everything=True)  # the best fit itself is in doubt
+                return
+            if not tasks and not dips:
                 self.complete = True
                 return
-            else:
-                self._round(tasks, dips, anchor)
+            self._round(tasks, dips, anchor)
             if self.out_of_time:
-                for index in self.unsettled:
-                    self.profiles[index].unfinished = True
+                # What the round did find may concern profiles that had settled.
+                cut_short = self.unsettled
+                self._plan(anchor_z, anchor)
+                self.unsettled |= cut_short
+                self._give_up(everything=self._has_improved_on(anchor))
                 return
+
+    def _has_improved_on(self, anchor: Levels) -> bool:
+        return anchor.best - self.levels.best > 1e-3 * anchor.margin
+
+    def _give_up(self, everything: bool) -> None:
+        for profile in self.profiles:
+            profile.unfinished = everything or profile.index in self.unsettled
 
     def _round(self, tasks: list[Task], dips: list[Floats], anchor: Levels) -> None:
         if dips:
