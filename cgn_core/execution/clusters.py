@@ -28,6 +28,7 @@ class KeeperOrder(Schema):
     settings: ClusterSettings
     local_workers: int  # 0: workers are Slurm jobs
     on_demand: bool = False  # whether local ones wait for the first task, as Slurm jobs do
+    token: str = ""  # tells this start of a study from the next
 
     def as_json(self) -> str:
         """A setting that was left empty differs from one that was left out."""

@@ -90,14 +90,14 @@ def _keep(directory: Path, logs: Path, order: KeeperOrder, tell: Callable[..., N
             cluster.scale(order.local_workers)
             cluster.wait_for_workers(order.local_workers)
         (directory / ADDRESS).write_text(address)
-        # First of all, so that a job that misses the scheduler knows that the study has ended.
-        stack.callback((directory / ADDRESS).unlink, missing_ok=True)
         tell(ready=True)
         while not _parent_is_done(_LOOK_SECONDS):
             if staff:
                 staff.attend(watch.load(), time.monotonic())
             elif not cluster.worker_spec and watch.load().tasks:
                 cluster.scale(order.local_workers)
+        # So a job that misses the scheduler knows that the study has ended, and not only this.
+        (directory / ADDRESS).unlink(missing_ok=True)
 
 
 def main() -> None:

@@ -19,7 +19,6 @@ from cgn_core.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
 LEASE_SECONDS = 30.0
-HANDOVER_SECONDS = 45.0  # for a job whose study was killed, or whose worker retires, to leave
 _TOUCH_SECONDS, _LOOK_SECONDS = 1.0, 0.1
 _QUIET_SECONDS = 3.0  # a longer wait is explained
 
@@ -58,9 +57,9 @@ def locked(path: Path, refusal: str, patience: float = 0.0) -> Iterator[Lock]:
             first_seen = seen
         elif waited > patience + 2 * LEASE_SECONDS:
             raise InputError(f"{refusal} If it has ended, remove {path}.")
-        elif waited > _QUIET_SECONDS and not explained:
+        if waited > _QUIET_SECONDS and not explained:
             explained = True
-            log.warning("%s: waiting to see whether the holder of this lock has ended.", path)
+            log.warning("%s: waiting for the holder of this lock to end.", path)
     try:
         yield lock
     finally:

@@ -41,6 +41,10 @@ class DifferentRunError(InputError):
         super().__init__(f"{self.difference}. Choose another path, or remove it.")
 
 
+class NotAStoreError(InputError):
+    """Something else is there, or too little of a store to tell."""
+
+
 def _raise_if_passing(path: Path, error: Exception) -> None:
     """The file system's trouble may pass, so the store must not be replaced for it."""
     lasting = (None, errno.ENOENT, errno.EINVAL, errno.ENOTDIR, errno.EISDIR)
@@ -57,7 +61,9 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
         return None
     except (OSError, ValueError, KeyError, TypeError) as error:
         _raise_if_passing(path, error)
-        raise InputError(f"{path}: this is not a store of cgn-core, or it is damaged.") from None
+        raise NotAStoreError(
+            f"{path}: this is not a store of cgn-core, or it is damaged."
+        ) from None
     if written != FORMAT_VERSION:
         raise InputError(f"{path}: store format {written} needs a newer release of cgn-core.")
     return metadata
@@ -67,7 +73,7 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
 def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator["StoreWriter"]:
     """`patience` is how long to wait for another writer to go."""
     if path.exists() and not (path / _BEGUN).exists() and not _is_empty_or_a_store(path):
-        raise InputError(
+        raise NotAStoreError(
             f"{path}: this exists and is not a store of cgn-core. Choose another path."
         )
     with ExitStack() as stack:

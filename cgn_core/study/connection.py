@@ -3,7 +3,7 @@
 import logging
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
@@ -90,7 +90,10 @@ def access(places: Places) -> Iterator[Access]:
     settings = order.settings
 
     def study_runs() -> bool:
-        return (places.private / (ADDRESS if settings.mode == "shared" else _NOTICE)).exists()
+        with suppress(RunError):
+            is_served = settings.mode != "shared" or (places.private / ADDRESS).exists()
+            return is_served and notice(places).token == order.token
+        return False
 
     with ExitStack() as stack:
         try:

@@ -1,6 +1,7 @@
 """The work of a study's jobs, wherever they run."""
 
 import logging
+import math
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr
@@ -16,9 +17,9 @@ from cgn_core.execution.progress import describe, progress
 from cgn_core.execution.site_setup import set_up
 from cgn_core.files.documents import Document, Schema
 from cgn_core.storage.journal import discard_journal
-from cgn_core.storage.locks import HANDOVER_SECONDS
+from cgn_core.storage.locks import locked
 from cgn_core.storage.reading import is_whole, open_store, save_dataset
-from cgn_core.storage.writer import DifferentRunError, read_metadata
+from cgn_core.storage.writer import DifferentRunError, NotAStoreError, read_metadata
 from cgn_core.study import simulations
 from cgn_core.study.belongings import analysis_of, load, note, set_aside
 from cgn_core.study.connection import access, alone, notice
@@ -62,11 +63,13 @@ def fit(order: FitOrder) -> None:
 def _run_or_replace(run: Fit, store: Path, places: Places) -> None:
     with progress(str(store), run.iterations) as run.observer:
         try:
-            trajectory = run.run(store, HANDOVER_SECONDS)
-        except DifferentRunError as difference:
-            aside = set_aside(store, places)
-            log.warning("%s. It is kept as %s.", difference.difference, aside)
-            trajectory = run.run(store, HANDOVER_SECONDS)
+            trajectory = run.run(store)
+        except (DifferentRunError, NotAStoreError) as error:
+            if not store.is_dir():
+                raise
+            why = getattr(error, "difference", f"{store}: too little is left of this store")
+            log.warning("%s. It is kept as %s.", why, set_aside(store, places))
+            trajectory = run.run(store)
     log.info("%s: done after %d iterations, %s", store, len(trajectory) - 1, describe(trajectory))
 
 
@@ -178,6 +181,14 @@ JOBS = {
 }
 
 
+def _take_turn(job: Job, order: Schema) -> None:
+    """The same job may still be running, for a study that was killed or on a retiring worker."""
+    lease = job.log(order).with_suffix(".lease")
+    lease.parent.mkdir(parents=True, exist_ok=True)
+    with locked(lease, "", patience=math.inf):
+        job.work(order)
+
+
 def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
     """In a process of its own. Gives the exit status."""
     job = JOBS[name]
@@ -190,7 +201,7 @@ def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
                 stack.enter_context(set_up(notice(order.places).settings.worker_setup))
             if is_alone:
                 stack.enter_context(alone())
-            job.work(order)
+            _take_turn(job, order)
 
     return exit_status(work)
 
@@ -204,6 +215,6 @@ def perform_on_worker(name: str, text: str) -> int:
         logger.handlers[:] = [logging.StreamHandler(file)]
         try:
             with cores.using(1), alone():
-                return exit_status(lambda: job.work(order))
+                return exit_status(lambda: _take_turn(job, order))
         finally:
             logger.handlers.clear()

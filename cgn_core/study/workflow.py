@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
@@ -15,7 +16,7 @@ from typing import Any, NoReturn
 from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
-from cgn_core.storage.locks import Lock, locked
+from cgn_core.storage.locks import Lock, is_locked, locked
 from cgn_core.storage.reading import REPLICATES, is_whole
 from cgn_core.study.own_jobs import OwnJobs, RunOptions
 from cgn_core.study.plan import Plan
@@ -162,7 +163,9 @@ class StudyWorkflow:
         places, cluster, workflow = self.plan.places, self.plan.cluster, self._workflow
         hold, cores = self._held.enter_context, workflow.cores if workflow.local_exec else 0
         local_workers = (cluster.workers.local or cores) if cores else 0
-        order = KeeperOrder(settings=cluster, local_workers=local_workers, on_demand=True)
+        order = KeeperOrder(
+            settings=cluster, local_workers=local_workers, on_demand=True, token=uuid.uuid4().hex
+        )
         address = hold(serving(places, order, lock))
         client = hold(connected(address, keys_in(places.private))) if address else None
         own_jobs = None
@@ -232,6 +235,8 @@ class StudyWorkflow:
     def _forget_what_is_gone(self) -> None:
         """A marker stands for a store or a page. If any of that is gone, its job runs again."""
         places = self.plan.places
+        if is_locked(places.markers / "lease"):  # what is missing is being made
+            return
         if not (places.reports / "index.html").exists():
             (places.markers / "index.done").unlink(missing_ok=True)
         for name, planned in self.plan.problems.items():

@@ -163,10 +163,12 @@ def test_a_study_that_runs_on_another_node_is_left_alone(tmp_path):
     for path in (key, lease):
         path.parent.mkdir(parents=True)
     key.write_text("in use")
+    (marker := lease.with_name("index.done")).touch()
     with lock_holder(lease, "another-node", 30):
         result = snakemake(study)
     assert "already running" in result.stderr
     assert key.read_text() == "in use"
+    assert marker.exists()
 
 
 @pytest.mark.slow
