@@ -71,7 +71,9 @@ class _Watch:
         # Quick ones come and go between two looks.
         had_some, self._tasks_ever = scheduler.n_tasks > self._tasks_ever, scheduler.n_tasks
         workers = {str(own.name): len(own.processing) for own in scheduler.workers.values()}
-        return Load(max(tasks, had_some), workers)
+        kinds = [kind for name, kind in scheduler.task_prefixes.items() if name != "problem"]
+        results = sum(kind.state_counts["memory"] for kind in kinds)
+        return Load(max(tasks, had_some), workers, results)
 
 
 def _parent_is_done(timeout: float | None) -> bool:

@@ -34,6 +34,7 @@ class Load(NamedTuple):
 
     tasks: int  # that have not ended
     workers: dict[str, int]  # by name: its tasks
+    results: int = 0  # that there have ever been
 
 
 @dataclass
@@ -42,6 +43,7 @@ class _Job:
     began: float | None = None
     connected: float | None = None  # when it last had a worker
     is_running: bool = False
+    results: int | None = None  # that there had been when it was first given a task
 
 
 class Demand:
@@ -82,6 +84,7 @@ class Staff:
         self._options = settings.sbatch_options(workers)
         self._options |= {"job-name": WORKER_JOB_NAME, "output": output}
         self._script = _script(settings, address, keys)
+        self._lifetime = 60 * workers.minutes
         self._jobs: dict[str, _Job] = {}
         self._listed = self._paused_until = -math.inf
         self._failures, self._said = 0, set[str]()
@@ -104,8 +107,10 @@ class Staff:
             if self._jobs[number].connected is None:
                 self._failures = 0
             self._jobs[number].connected = now
+            if busy[number] and self._jobs[number].results is None:
+                self._jobs[number].results = load.results
         if self._jobs and now - self._listed >= _BETWEEN_LISTINGS:
-            self._review(now, has_workers=bool(busy))
+            self._review(load, now)
         wanted = self._demand.jobs(load.tasks, now)
         if len(self._jobs) < wanted and now >= self._paused_until:
             self._hire(now)
@@ -129,7 +134,7 @@ class Staff:
             for number in numbers:
                 del self._jobs[number]
 
-    def _review(self, now: float, has_workers: bool) -> None:
+    def _review(self, load: Load, now: float) -> None:
         self._listed, states = now, slurm.job_states()
         for number, job in list(self._jobs.items()) if states is not None else []:
             state = (states or {}).get(number)
@@ -140,7 +145,12 @@ class Staff:
                 del self._jobs[number]
                 if job.connected is None:
                     self._fail(now, f"A worker's job ended before it connected{self._why(number)}")
-            elif not job.is_running and not has_workers and now - job.submitted > _WORTH_A_WORD:
+                elif job.results == load.results and now - job.submitted > self._lifetime / 2:
+                    self._say_once(
+                        "A worker's job has ended with no task finished. If one evaluation takes "
+                        "longer than `workers.minutes`, it never will be: raise that."
+                    )
+            elif not job.is_running and not load.workers and now - job.submitted > _WORTH_A_WORD:
                 self._say_once(
                     f"No Dask worker has come yet: its Slurm job is {state.name} ({state.reason})."
                 )

@@ -1,5 +1,6 @@
 """Slurm jobs for work that Snakemake does not submit itself, and the options of all runs."""
 
+import re
 import shlex
 import sys
 import threading
@@ -66,7 +67,12 @@ class RunOptions:
             model, _, count = str(options.pop("gpus")).rpartition(":")
             resources |= {"gpu": int(count), **({"gpu_model": model} if model else {})}
         resources["cpus_per_task"] = int(options.pop("cpus-per-task"))
-        return resources | {"slurm_extra": shlex.join(slurm.arguments(options))}
+        return resources | {"slurm_extra": " ".join(map(_quoted, slurm.arguments(options)))}
+
+
+def _quoted(argument: str) -> str:
+    """The plugin takes `-J` anywhere for an option, as in `course-Jan`. The shell drops `''`."""
+    return "''".join(map(shlex.quote, re.split(r"(?<=-)(?=J)", argument)))
 
 
 class OwnJobs:

@@ -1,8 +1,11 @@
 """Workers' jobs on a mock Slurm, and by a clock that the test moves."""
 
 import os
+import shlex
+from types import SimpleNamespace
 
 import pytest
+from snakemake_executor_plugin_slurm.validation import validate_slurm_extra
 
 import cgn_core as cgn
 from cgn_core.execution.cluster_settings import ClusterSettings, Keys
@@ -76,6 +79,22 @@ def test_a_lost_job_of_several_cores_is_replaced(staff_of, tmp_path, fate, had_c
         staff.attend(WORK, second)
     assert len(submitted(tmp_path)) == 2
     assert any("before it connected" in text for text in said) != had_connected
+
+
+@pytest.mark.parametrize("results", [0, 1])
+def test_a_task_that_outlasts_its_worker_is_pointed_out(staff_of, tmp_path, results):
+    staff, said = staff_of(workers={"maximum": 1})
+    staff.attend(WORK, 0)
+    staff.attend(Load(1, {"1-worker": 1}), 10)
+    (tmp_path / "queue").write_text("1 COMPLETED None\n")
+    staff.attend(Load(1, {}, results), 3300)
+    assert any("workers.minutes" in text for text in said) == (not results)
+
+
+def test_a_name_that_looks_like_an_option_gets_past_the_plugin():
+    resources = RunOptions(settings(reservation="course-Jan"), asks_slurm=False).resources()
+    validate_slurm_extra(SimpleNamespace(resources=SimpleNamespace(**resources)))
+    assert shlex.split(resources["slurm_extra"])[-1] == "--reservation=course-Jan"
 
 
 def test_a_job_that_was_once_refused_is_submitted_again(staff_of, tmp_path):
