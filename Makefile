@@ -26,7 +26,7 @@ test: compiled
 	$(BIN)/pytest -n 3 -m 'not slow'
 
 test-slow: compiled
-	$(BIN)/pytest -n 3 -m slow
+	$(BIN)/pytest -n 4 -m slow
 
 # The numerical tests again, rounded as on an older processor. `-p` imports cgn_core before NumPy.
 test-older: export CGN_PROCESSOR = older
