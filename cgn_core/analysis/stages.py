@@ -190,7 +190,7 @@ def run_analysis(
         notes += cautions.about_runs(result, profiling, accepted)
         criteria = {} if profiling.out_of_time else information_criteria(problem, best)
         reading = describe(problem)
-        notes += [Caution(_without_folders(text, problem)) for text in reading.warnings]
+        notes += [Caution(without_folders(text, problem)) for text in reading.warnings]
     return result.assign_attrs(
         format_version=FORMAT_VERSION,
         problem=problem.name,
@@ -212,7 +212,7 @@ def run_analysis(
     )
 
 
-def _without_folders(text: str, problem: Problem) -> str:
+def without_folders(text: str, problem: Problem) -> str:
     """A report is sent to others, and is the same wherever it was made."""
     return text.replace(f"{problem.path.parent}{os.sep}", "") if problem.path else text
 

@@ -98,7 +98,8 @@ def write_index(
 
 
 def _cautions(subject: Subject) -> list[str]:
-    cautions = [] if subject.analysis is None else list(subject.analysis.attrs["warnings"])
+    source = subject.replicates if subject.analysis is None else subject.analysis
+    cautions = [] if source is None else list(source.attrs.get("warnings", ()))
     for label, run in zip(subject.labels, subject.runs, strict=True):
         if run.attrs["status"] != FINISHED:
             cautions.append(

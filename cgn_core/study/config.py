@@ -91,7 +91,7 @@ class ReplicatesEntry(ReplicateOptions):
 
 
 def _count(value: Any) -> Any:
-    return {"count": value} if type(value) is int else value
+    return {"count": value} if type(value) in (int, str) else value
 
 
 def _columns(value: Any) -> Any:

@@ -127,6 +127,12 @@ def test_a_replicate_that_overruns_the_budget_is_no_answer(problem_of):
     assert "2 of them failed" in result.summary
 
 
+def test_a_planned_design_that_forgot_its_doses_says_so(problem_of):
+    problem = problem_of("d/dt(y) = -k * y", PLAN, planned=True)
+    (warning,) = cgn.replicates(problem, 1, sd=1, **QUICK).attrs["warnings"]
+    assert "No dose comes before an observation" in warning
+
+
 def test_a_black_box_with_a_prior_has_replicates():
     parameters = {"a": {"range": [-5, 5], "start": 1, "prior": {"median": 0, "sd": 9}}}
     problem = cgn.Problem.from_function(lambda x: x[0] * TIMES, TIMES, parameters, sd=0.1)

@@ -1,8 +1,4 @@
-"""How replicates did, each figure with its Monte Carlo error.
-
-The measures are those of Morris, White and Crowther ("Using simulation studies to evaluate
-statistical methods").
-"""
+"""How replicates did, each figure with its Monte Carlo error."""
 
 import math
 from collections import Counter

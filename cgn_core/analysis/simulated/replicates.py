@@ -24,13 +24,13 @@ from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.options import ReplicateOptions
 from cgn_core.analysis.simulated.performance import performance
 from cgn_core.analysis.simulated.verdicts import Outcome, attempted, derived_at, judged
-from cgn_core.analysis.stages import analyse
+from cgn_core.analysis.stages import analyse, without_folders
 from cgn_core.analysis.structure.labels import Structure, judge_structure
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.fitting import fit, prepare_fit, with_defaults
 from cgn_core.files.documents import Document
-from cgn_core.problems.description import probes
+from cgn_core.problems.description import describe, probes
 from cgn_core.problems.experiments import extended
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.problem import Problem
@@ -115,6 +115,7 @@ class Trial:
             problem=problem.name,
             description=problem.description,
             fingerprint=problem.fingerprint,
+            warnings=[without_folders(text, problem) for text in describe(problem).warnings],
             recipe=self.digest,
             planned=int(problem.planned),
             count=count,
