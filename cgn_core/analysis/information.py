@@ -18,6 +18,10 @@ def information_criteria(problem: Problem, best: Floats) -> dict[str, float | in
     """
     seen, unknown = problem.observations, noise_is_unknown(problem)
     count = len(problem.parameters) + unknown
+    # The values' density is then not that of the residuals times a known factor.
+    is_relative = not problem.noise.is_independent and (problem.noise.error == "relative").any()
+    if problem.uses_values or is_relative:
+        return {}
     if problem.priors or (unknown and len(seen) < count):
         return {}
     deviance = _deviance(problem, best)
@@ -37,6 +41,8 @@ def _deviance(problem: Problem, best: Floats) -> float:
     measured = seen.censored == 0
     count, scaled = int(measured.sum()), measured & (noise.error != "additive")
     stretch = np.log(abs(seen.values[scaled])).sum()
+    relative = measured & (noise.error == "relative")  # (f - y) / y has the slope f / y^2
+    stretch += np.log(abs(seen.values / simulation.prediction[0])[relative]).sum()
     stretch += (scaled & (noise.error == "log10")).sum() * math.log(math.log(10))
     if simulation.sd is not None and not noise.estimated.any():
         stretch += np.log(simulation.sd[0, measured]).sum()

@@ -9,7 +9,7 @@ from typing import Any
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document, read_document
 from cgn_core.files.notes import collecting
-from cgn_core.loading.variants import Variant, without_rows
+from cgn_core.loading.variants import Variant
 from cgn_core.problems.problem import Problem
 
 
@@ -61,11 +61,12 @@ def load_variant(file: Path, subject: str | None, variant: Variant) -> Problem:
 def varied(document: Document, variant: Variant) -> Document:
     """A problem's file as the variant has it. For PEtab, `fix` and `leave_out` are still to do."""
     if not is_petab(document):
-        return without_rows(variant.laid_over(document), variant.left_out)
+        left_out = {"leave_out": variant.left_out} if variant.left_out else {}
+        return replace(variant, changes={**variant.changes, **left_out}).laid_over(document)
     from cgn_core.loading.petab_variants import refuse_other_keys
 
     refuse_other_keys(variant, document)
-    own = {key: value for key, value in variant.changes.items() if key != "fix"}
+    own = {key: value for key, value in variant.changes.items() if key not in ("fix", "leave_out")}
     return replace(variant, changes=own).laid_over(document)
 
 

@@ -66,13 +66,17 @@ class Variant:
         if not self.changes:
             return document
         result = Document(document.name, lines=document.lines)
-        changes = {key: value for key, value in self.changes.items() if key != "leave_out"}
+        changes = dict(self.changes)
         content = self._merged(document.content, changes, (), result)
         for section, other in _EXCLUSIVE.items():
             if isinstance(changes.get(section), dict) and isinstance(content.get(other), dict):
                 moved = {name for name, value in changes[section].items() if value is not None}
                 moved -= set(changes.get(other) or ())
                 content[other] = {k: v for k, v in content[other].items() if k not in moved}
+        fixed, given = (written_out(("fix",), own.get("fix")) for own in (content, changes))
+        if isinstance(fixed, dict) and isinstance(changes.get("parameters"), dict):
+            freed = set(changes["parameters"]) - set(given if isinstance(given, dict) else ())
+            content["fix"] = {name: value for name, value in fixed.items() if name not in freed}
         result.content = content
         return result
 
@@ -83,7 +87,8 @@ class Variant:
         for name, change in changes.items():
             key = (*at, name)
             old, new = written_out(key, base.get(name)), written_out(key, change)
-            if isinstance(old, dict) and isinstance(new, dict):
+            is_whole = key == ("fix",) and isinstance(change, list)
+            if isinstance(old, dict) and isinstance(new, dict) and not is_whole:
                 merged[name] = self._merged(old, new, key, result)
                 continue
             if at == ("parameters",) and old is None and not _has_range(new):
@@ -95,18 +100,6 @@ class Variant:
             if change is None and name in base and at != ("data", "columns"):
                 del merged[name]
         return merged
-
-
-def without_rows(document: Document, left_out: Mapping[str, list[str]]) -> Document:
-    """A problem file that ignores these rows too."""
-    data = written_out(("data",), document.content.get("data"))
-    if not left_out or not isinstance(data, dict) or not isinstance(data.get("ignore", {}), dict):
-        return document  # its schema will say what is wrong
-    ignore = dict(data.get("ignore", {}))
-    for column, values in left_out.items():
-        ignore[column] = [*_as_list(ignore.get(column, [])), *values]
-    content = document.content | {"data": data | {"ignore": ignore}}
-    return Document(document.name, content, document.lines, document.borrowed)
 
 
 def written_out(key: Key, value: Any) -> Any:

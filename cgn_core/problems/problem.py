@@ -80,6 +80,7 @@ class Problem:
     planned: bool = False  # whether its samples have no values yet
     candidates: Mapping[str, Experiment] = field(default_factory=dict)
     laboratory: Laboratory | None = None
+    uses_values: bool = False  # whether its predictions or sds depend on the observed values
     cannot_simulate: str = ""  # why no other data can be simulated for it
 
     @classmethod

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cgn_core.analysis.design.candidates import given_candidates
 from cgn_core.analysis.simulated.data import refuse_hopeless, refuse_unsimulable
-from cgn_core.analysis.simulated.replicates import needs_analysis
+from cgn_core.analysis.simulated.replicates import needs_analysis, refuse_undefined
 from cgn_core.analysis.thresholds import ExactFitError, choose_threshold
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
@@ -101,6 +101,8 @@ def _check_simulations(plan: Plan, planned: PlannedProblem, problem: Problem) ->
             refuse_unsimulable(problem)
         for batch in planned.replicates[:1]:
             needs_analysis(problem, batch.replicates, batch.analysis)
+            if batch.replicates.at == "start":
+                refuse_undefined(problem, problem.nominal)
             if batch.replicates.at == "start" and not problem.model.runs_user_code:
                 refuse_hopeless(problem, problem.nominal[None])
     except InputError as error:

@@ -10,7 +10,7 @@ from cgn_core.data import cells
 from cgn_core.data.columns import Table
 from cgn_core.data.events import subjects_of
 from cgn_core.data.names import column_key
-from cgn_core.data.table import chosen_rows, read_columns, read_table
+from cgn_core.data.table import chosen_rows, read_table
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document, Key, read_document
 from cgn_core.files.notes import silence
@@ -18,7 +18,8 @@ from cgn_core.files.text import require_file
 from cgn_core.loading.formats import is_petab, varied
 from cgn_core.loading.petab.index import petab_paths
 from cgn_core.loading.problem_file.outside import model_files, relative_to
-from cgn_core.loading.problem_file.planned import has_values, with_placeholders
+from cgn_core.loading.problem_file.planned import has_values
+from cgn_core.loading.problem_file.rows import read_rows
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.loading.variants import Variant
 from cgn_core.study.config import ProblemEntry, file_name
@@ -77,7 +78,9 @@ def _subjects(member: Member, file: Path, written: Document) -> Iterator[Member]
         raise InputError(f"{file}: `each_subject` does not apply to a PEtab problem.")
     spec = document.validate(ProblemSpec, document.content)
     with member.variant.blamed():
-        subjects = subjects_of(read_table(relative_to(file, spec.data.file), spec.data))[0]
+        data = relative_to(file, spec.data.file)
+        table = _table(file, document) if spec.leave_out else read_table(data, spec.data)
+        subjects = subjects_of(table)[0]
     for subject in subjects:
         label = f"{member.label}-{subject}" if member.label else subject
         yield replace(member, label=label, subject=subject)
@@ -108,9 +111,7 @@ def _table(file: Path, document: Document) -> Table:
 
         return measurements(file, document)
     spec = document.validate(ProblemSpec, document.content)
-    read = with_placeholders if spec.planned else read_columns
-    table = read(relative_to(file, spec.data.file), spec.data, list(spec.outputs))
-    return chosen_rows(table, spec.data, None)
+    return chosen_rows(*read_rows(file, spec, document), None)
 
 
 def _unused(label: str, taken: Sequence[str]) -> str:

@@ -88,17 +88,28 @@ def test_an_analysis_of_other_data_is_refused(problem_of, theophylline):
         cgn.design(theophylline, other)
 
 
-@pytest.mark.parametrize("error", ["additive", "log", "log10"])
+@pytest.mark.parametrize("error", ["additive", "log", "log10", "relative"])
 @pytest.mark.parametrize("sd", [None, 0.4, "k / 5"])
 def test_aic_is_that_of_the_values_own_density(problem_of, error, sd):
     y = np.array([1.5, 2.2, 2.9])
     problem = problem_of("y = k", "DV\n1.5\n2.2\n2.9", observe={"y": {"error": error, "sd": sd}})
-    residuals = {"additive": y - 2, "log": np.log(y / 2), "log10": np.log10(y / 2)}[error]
+    residuals = {"additive": y - 2, "log": np.log(y / 2), "log10": np.log10(y / 2)}.get(
+        error, 2 / y - 1
+    )
     size = 0.4 if sd else np.sqrt(np.mean(residuals**2))
     shape = size * (np.log(10) if error == "log10" else 1)
     density = stats.norm(2, size) if error == "additive" else stats.lognorm(shape, scale=2)
-    expected = -2 * density.logpdf(y).sum() + 2 * (1 if sd else 2)
+    heights = density.pdf(y)
+    if error == "relative":  # the slope of y's distribution function
+        above, below = (stats.norm.sf(2 / (y + h) - 1, scale=size) for h in (1e-6, -1e-6))
+        heights = (above - below) / 2e-6
+    expected = -2 * np.log(heights).sum() + 2 * (1 if sd else 2)
     assert information_criteria(problem, np.array([2.0]))["aic"] == pytest.approx(expected)
+
+
+def test_there_is_no_aic_where_the_sd_uses_the_values(problem_of):
+    problem = problem_of("y = k", "DV\n1\n2\n3", observe={"y": {"sd": "DV / 9"}})
+    assert information_criteria(problem, np.array([2.0])) == {}
 
 
 @pytest.mark.slow

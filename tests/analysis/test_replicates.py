@@ -162,3 +162,30 @@ def test_a_black_box_with_a_prior_has_replicates():
 def test_what_cannot_be_simulated_is_refused(problem_of, data, sections, options, message):
     with pytest.raises(cgn.InputError, match=message):
         cgn.replicates(problem_of("y = k * t", data, **sections), 2, **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [(PLAN, {"censored": "likelihood", "lloq": 5}), ("TIME,LLOQ\n1,5\n2,5", {"censored": "drop"})],
+)
+def test_a_planned_design_keeps_a_high_limit_of_quantification(problem_of, data, options):
+    problem = problem_of(
+        "y = k * t", data, planned=True, observe={"y": {"sd": 1}}, data_options=options
+    )
+    assert (problem.noise.assay[:, 0] == 5).all()
+
+
+def test_dropped_samples_belong_to_the_recipe_and_need_their_limit(problem_of):
+    def trial(time, **options):
+        data, options = f"TIME,DV\n1,3\n2,4\n{time},BLQ", {"censored": "drop", **options}
+        return trial_of(problem_of("y = k * t", data, data_options=options), sd=1)
+
+    assert trial(3, lloq=1).digest != trial(9, lloq=1).digest
+    with pytest.raises(cgn.InputError, match="the limit of its dropped values is not known"):
+        trial(3)
+
+
+def test_a_derived_quantity_needs_a_true_value(problem_of):
+    problem = problem_of("y = k * t", PLAN, planned=True, derived={"r": "log(-k)"})
+    with pytest.raises(cgn.InputError, match="the derived quantity r has no true value"):
+        trial_of(problem, sd=1)

@@ -119,3 +119,31 @@ def test_a_bad_candidate_is_refused_with_its_place(problem_of, candidate, messag
 def test_a_black_box_cannot_have_candidates(problem_of):
     with pytest.raises(cgn.InputError, match="`candidates` cannot be used with `python`"):
         problem_of(python="model.py:f", candidates={"c": {"samples": {"y": [1]}}})
+
+
+def test_a_repeated_trough_comes_before_the_dose_at_its_time(problem_of):
+    problem = problem_of("d/dt(y) = -k * y", "TIME,AMT,DV\n0,8,\n2,,1\n2,8,\n4,,1")
+    whole, fresh = next(c for c in single_samples(problem) if c.name == "y at 2 again").experiment
+    assert whole.predict([1])[0, fresh] == pytest.approx([8 * np.exp(-2)])
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "output", "expected"),
+    [
+        ("1,1,y,9,\n2,1,y,9,", {"censored": "likelihood", "lloq": {"z": 50}}, "z", [50, 50]),
+        ("1,1,y,9,1\n1,2,y,9,1\n1,3,y,9,1\n2,1,y,9,4", {"censored": "likelihood"}, "y", [1, 4]),
+        ("1,1,y,9,\n1,2,y,<3,\n2,1,y,9,", {"censored": "drop"}, "y", [3, 3]),
+    ],
+)
+def test_a_new_sample_has_its_own_limit_of_quantification(
+    problem_of, data, options, output, expected
+):
+    new = {"samples": {output: [5]}}
+    problem = problem_of(
+        "y = k * t\nz = 2 * y",
+        f"ID,TIME,DVID,DV,LLOQ\n{data}",
+        observe={"y": {"sd": 1}, "z": {"sd": 1}},
+        candidates={"new": new, "old": new | {"subject": 2}},
+        data_options=options,
+    )
+    assert [own.noise.assay[own.fresh, 0].item() for own in problem.candidates.values()] == expected

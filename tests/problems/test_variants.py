@@ -144,3 +144,29 @@ def test_a_planned_design_predicts_but_is_not_fitted(problem_of, data, caplog):
     assert not caplog.text
     with pytest.raises(cgn.InputError, match="a planned design has no values to fit"):
         cgn.fit(problem)
+
+
+@pytest.mark.parametrize("dialect", [None, "nonmem"])
+def test_leaving_out_takes_samples_and_spares_the_doses_of_those_that_stay(write_problem, dialect):
+    data = "ID,TIME,AMT,EVID,DV\n1,0,8,1,0\n1,1,0,0,3\n1,1,8,1,0\n1,2,0,0,4\n2,0,8,1,0\n2,1,0,0,3"
+    file = write_problem("d/dt(y) = -k * y", data, data_options={"dialect": dialect})
+    problem = cgn.load_problem(file, variant={"leave_out": {"TIME": 1}})
+    assert problem.predict([1])[0] == pytest.approx([8 * np.exp(-2) + 8 * np.exp(-1)])
+    assert not problem.reading.warnings
+    with pytest.raises(
+        cgn.InputError, match=r"variant: leave_out\.ID: no sample has the value '7'"
+    ):
+        cgn.load_problem(file, variant={"leave_out": {"ID": [1, 7]}})
+
+
+def test_what_a_file_fixes_is_replaced_freed_and_fingerprinted(write_problem):
+    file = write_problem("y = a * k", parameters={"a": [1, 4], "k": [1, 4]}, fix=["a"])
+    for variant, names in (
+        ({"fix": []}, ["a", "k"]),
+        ({"fix": ["k"]}, ["a"]),
+        ({"parameters": {"a": [1, 9]}}, ["a", "k"]),
+    ):
+        assert cgn.load_problem(file, variant=variant).parameter_names == names
+    moved = cgn.load_problem(file, variant={"parameters": {"a": {"start": 3}}, "fix": ["a"]})
+    assert moved.predict([1]).item() == 3
+    assert moved.fingerprint != cgn.load_problem(file).fingerprint

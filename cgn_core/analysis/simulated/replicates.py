@@ -76,6 +76,7 @@ class Trial:
                 best = problem.parameters.to_natural(best_of(problem, analysis))
                 truth = _rounded(best, _TRUTH_DIGITS).clip(*problem.parameters.bounds)
             sd = wanted.sd or residual_sd(problem, analysis, options.tolerance)
+        refuse_undefined(problem, truth)
         solver, settings = with_defaults(problem, solver, {"points": None, **settings}, None)
         return cls(_as_designed(problem), truth, sd, wanted.seed, solver, settings, options)
 
@@ -85,7 +86,8 @@ class Trial:
         derived = _rounded(derived_at(problem, probes(problem.parameters, 2)), 9)
         return fingerprint(
             (problem.fingerprint, problem.parameters.first_cluster, list(problem.derived), derived),
-            (noise.assay, noise.drops_censored, len(noise.observations), problem.tolerance),
+            (noise.assay, noise.drops_censored, problem.tolerance),
+            problem.symbolic and problem.symbolic.schedule,  # it has the dropped samples too
             (_rounded(self.truth, 12), self.sd, self.seed, self.solver),
             sorted((key, value) for key, value in self.settings.items() if value is not None),
             self.options.model_dump(include=_DECISIVE),
@@ -145,10 +147,18 @@ def needs_analysis(problem: Problem, wanted: ReplicateOptions, options: Analysis
     return False
 
 
+def refuse_undefined(problem: Problem, truth: Floats) -> None:
+    for name, value in zip(problem.derived, derived_at(problem, truth[None])[0], strict=True):
+        if not np.isfinite(value):
+            raise InputError(f"{problem.place}: the derived quantity {name} has no true value.")
+
+
 def _as_designed(problem: Problem) -> Problem:
     """A sample that was dropped as censored may well be measured in another data set."""
-    whole = problem.laboratory.with_dropped() if problem.laboratory else None
-    return problem if whole is None or problem.planned else extended(problem, whole)[0]
+    whole = (
+        problem.laboratory.with_dropped() if problem.laboratory and not problem.planned else None
+    )
+    return problem if whole is None else extended(problem, whole)[0]
 
 
 def _rounded(values: Floats, digits: int) -> Floats:

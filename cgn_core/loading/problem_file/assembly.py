@@ -18,7 +18,7 @@ from cgn_core.data.naming import is_drop
 from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import Reading
 from cgn_core.data.schedule import OBSERVE, Schedule
-from cgn_core.data.table import chosen_rows, read_columns
+from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import silence, warn
@@ -30,7 +30,8 @@ from cgn_core.loading.problem_file.fixing import with_fixed
 from cgn_core.loading.problem_file.measuring import Measuring
 from cgn_core.loading.problem_file.needs import names_in, note_hidden_columns, vocabulary
 from cgn_core.loading.problem_file.outside import black_box, model_files, relative_to
-from cgn_core.loading.problem_file.planned import planned_events, with_placeholders
+from cgn_core.loading.problem_file.planned import planned_events
+from cgn_core.loading.problem_file.rows import read_rows
 from cgn_core.loading.problem_file.scenarios import Scenarios
 from cgn_core.loading.problem_file.schema import OutputSpec, ProblemSpec
 from cgn_core.models.equations import Equations
@@ -48,7 +49,16 @@ from cgn_core.problems.symbolic import Symbolic
 
 # These change no run, or enter its fingerprint in another form.
 _NOT_OF_THE_FIT = {
-    *("description", "equations", "data", "scenarios", "derived", "tolerance", "candidates")
+    *(
+        "description",
+        "equations",
+        "data",
+        "scenarios",
+        "derived",
+        "tolerance",
+        "candidates",
+        "leave_out",
+    )
 }
 
 
@@ -63,9 +73,8 @@ class Assembly:
         self.observe = spec.outputs
         self._check_names()
         constants, formulas = read_constants(spec.constants, document)
-        self.data_file = relative_to(path, spec.data.file)
-        read = with_placeholders if spec.planned else read_columns
-        table = read(self.data_file, spec.data, list(self.observe))
+        table, filters = read_rows(path, spec, document)
+        spec = spec.model_copy(update={"data": filters})
         self.ids = table.column("ID").texts if spec.candidates else []
         self.spec, by_arm, self.shown = written_out(spec, table, document, subject)
         if spec.random:
@@ -126,7 +135,7 @@ class Assembly:
         spec, table = self.spec, self.table
         events = self._events()
         measuring = self._measuring()
-        noise = measuring.noise(events)
+        noise = measuring.noise(events, fresh=spec.planned)
         self._check_values(events, noise)
         laboratory = TableLaboratory(self.document, events, measuring, noise)
         parameters, predictor = (
@@ -191,7 +200,8 @@ class Assembly:
                 if not self._is_left_out(name, entry.subject, events)
             },
             laboratory=laboratory if spec.is_symbolic else None,
-            cannot_simulate=self._cannot_simulate(events, noise),
+            cannot_simulate=self._cannot_simulate(events, noise, laboratory),
+            uses_values=bool(self._column_of_values(events)),
         )
 
     def _is_left_out(self, candidate: str, subject: str | None, events: Events) -> bool:
@@ -324,18 +334,25 @@ class Assembly:
             rows[events.observed_rows] = wrong
             self.table.refuse(rows, "DV", cause)
 
-    def _cannot_simulate(self, events: Events, noise: Noise) -> str:
+    def _column_of_values(self, events: Events) -> str:
+        """DV, by whatever name, if the predictions or sds depend on it."""
         observed = self._leaves([*chain(*self.outputs), *self.system.expressions()])
         carried = [r.value for r in self.model.requests.values() if isinstance(r, Previous)]
         values = events.table.column("DV").positions
-        for name in (observed | self._leaves(carried)) & set(self.model.covariates):
-            if column_key(name) == "DV" or (
-                values and events.table.column(name).positions == values
-            ):
-                return (
-                    f"its equations or `sd` use {name}, so other data would change the model. "
-                    "Write the sd in terms of the prediction, or use `error: relative`"
-                )
+        for name in sorted((observed | self._leaves(carried)) & set(self.model.covariates)):
+            is_alias = values and events.table.column(name).positions == values
+            if column_key(name) == "DV" or is_alias:
+                return name
+        return ""
+
+    def _cannot_simulate(self, events: Events, noise: Noise, laboratory: TableLaboratory) -> str:
+        if name := self._column_of_values(events):
+            return (
+                f"its equations or `sd` use {name}, so other data would change the model. "
+                "Write the sd in terms of the prediction, or use `error: relative`"
+            )
+        if not self.spec.planned and laboratory.undropped is None:
+            return "the limit of its dropped values is not known. Set `data: {lloq: ...}`"
         limited = noise.assay is not None and np.isfinite(noise.assay[~noise.has_sd]).any()
         if limited and not noise.drops_censored:
             return "a simulated value may be censored, which needs `sd` under `observe`"

@@ -31,6 +31,7 @@ class _Row:
     beside: int  # one in the same period
     time: float
     cells: Cells  # where it differs
+    is_repeat: bool = False  # then it acts right after the row that it copies
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class TableLaboratory:
         table, reading = new.table(spec.samples)
         events = planned_events(table, model, reading)
         seen = replace(events.observations, subject=np.full(len(events.observations), name))
-        noise = self._noise(replace(events, observations=seen))
+        noise = self._noise(replace(events, observations=seen), np.ones(len(seen), bool))
         one = Experiment(events.schedule, noise, np.ones(len(seen), bool), (), changed, place)
         return one.times(spec.subjects)
 
@@ -70,18 +71,29 @@ class TableLaboratory:
     def follows_time(self, subject: str, output: str) -> bool:
         return self.measuring.model.needs_time and not self._of_each_sample(subject, output)
 
-    def with_dropped(self) -> Experiment | None:
+    @cached_property
+    def undropped(self) -> Events | None:
+        """With the samples that were dropped as censored. None if their limit is not known."""
         if self.measuring.options.censored != "drop":
-            return None
+            return self.events
         options = self.measuring.options.model_copy(update={"censored": "likelihood"})
         try:
             with silence():
-                events = read_events(self.events.table, self.measuring.model, options)
-        except InputError:  # their limit is not known
+                return read_events(self.events.table, self.measuring.model, options)
+        except InputError:
+            return None
+
+    @cached_property
+    def _all_noise(self) -> Noise:
+        """A dropped value shows its assay's limit as well as any."""
+        is_own = self.undropped is None or self.undropped is self.events
+        return self.noise if is_own else self.measuring.noise(self.undropped or self.events)
+
+    def with_dropped(self) -> Experiment | None:
+        if (events := self.undropped) is None or events is self.events:
             return None
         fresh = np.ones(len(events.observations), bool)
-        noise = self.measuring.noise(events)
-        return Experiment(events.schedule, noise, fresh, tuple(events.subjects))
+        return Experiment(events.schedule, self._all_noise, fresh, tuple(events.subjects))
 
     def _of_subject(self, new: NewSubject, spec: CandidateSpec) -> Experiment:
         subject = cells.label(spec.subject or "")
@@ -163,7 +175,7 @@ class TableLaboratory:
         own = {"DV": PLACEHOLDER, **{mark: "" for mark in MARKS if mark in table}}
         if sample.like is not None:
             like = int(self._observed[sample.like])
-            return _Row(like, like, float(times[like]), own)
+            return _Row(like, like, float(times[like]), own, True)
         period, in_force = self._neighbours(subject, sample.time)
         everywhere, alike = self._rows_of(subject), self._sampled(sample.output)
         choices = [rows[alike[rows]] for rows in (period, everywhere)]
@@ -181,7 +193,7 @@ class TableLaboratory:
         table, alike = self.events.table, np.flatnonzero(self._sampled(output))
         if len(alike):
             return {key: table.column(key)[alike[0]] for key in ("CMT", "DVID") if key in table}
-        return {"DVID": output}
+        return {"DVID": output, "LLOQ": ""}
 
     def _dose_row(self, subject: str, dose: Cells, given: Cells, new: NewSubject) -> _Row:
         table, written = self.events.table, {column_key(k): cell for k, cell in dose.items()}
@@ -207,7 +219,8 @@ class TableLaboratory:
             table = _with_cells(table, "TIME", dict(enumerate(map(self._in_its_way, time))))
         columns = {key: alike for key, alike in table.columns.items() if key not in DATES}
         columns[_BLOCK] = [Column.of(_BLOCK, list(map(str, block)))]
-        order = np.lexsort((time, block))
+        turns = [old.tolist().index(row.like) if row.is_repeat else len(old) for row in added]
+        order = np.lexsort((np.append(np.arange(len(old)), turns), time, block))
         table = replace(table, columns=columns).take(order)
         options = self.measuring.options.model_copy(update={"time": "elapsed", "restart": [_BLOCK]})
         with silence():
@@ -221,17 +234,22 @@ class TableLaboratory:
         fresh, seen = origin >= old, events.observations
         values, owner = np.where(fresh, 1.0, seen.values), np.full(len(seen), subject)
         seen = replace(seen, values=values, subject=owner)
-        noise = self._noise(replace(events, observations=seen)).take(order)
+        noise = self._noise(replace(events, observations=seen), fresh).take(order)
         schedule = replace(events.schedule, records=records)
         return Experiment(schedule, noise, fresh[order], (subject,))
 
-    def _noise(self, events: Events) -> Noise:
-        """New samples meet the limits that the data's samples of that output usually have."""
-        noise, known = self.measuring.noise(events), self.noise
-        if noise.assay is not None and known.assay is not None:
-            for output in set(noise.observations.output) & set(known.observations.output):
-                usual = np.sort(known.assay[known.observations.output == output], axis=0)
-                noise.assay[noise.observations.output == output] = usual[len(usual) // 2]
+    def _noise(self, events: Events, fresh: Mask) -> Noise:
+        """A new sample has the limits of its subject's nearest, or else its output's usual ones."""
+        noise, known = self.measuring.noise(events, fresh), self._all_noise
+        if noise.assay is None or known.assay is None:
+            return noise
+        new, old = noise.observations, known.observations
+        for row in np.flatnonzero(fresh & np.isin(new.output, old.output)):
+            alike = old.output == new.output[row]
+            if len(own := np.flatnonzero(alike & (old.subject == new.subject[row]))):
+                noise.assay[row] = known.assay[own[abs(old.time[own] - new.time[row]).argmin()]]
+            else:
+                noise.assay[row] = np.sort(known.assay[alike], axis=0)[alike.sum() // 2]
         return noise
 
 

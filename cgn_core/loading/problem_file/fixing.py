@@ -22,7 +22,9 @@ def with_fixed(spec: ProblemSpec, shown: Mapping[str, str], document: Document) 
         return Fixed(spec, {}, {})
     omega = Covariance.of(spec.random).specs
     specs = spec.parameters | omega
-    starts = dict(zip(specs, Parameters.from_specs(specs).nominal.tolist(), strict=True))
+    # The middle of a range differs in its last digit between processors, and is fingerprinted.
+    nominal = [float(f"{x:.14g}") for x in Parameters.from_specs(specs).nominal]
+    starts = dict(zip(specs, nominal, strict=True))
     fixed: dict[str, float] = {}
     # One arm's own entry wins over that for all.
     for name, value in sorted(spec.fix.items(), key=lambda entry: "[" in entry[0]):
@@ -44,7 +46,7 @@ def with_fixed(spec: ProblemSpec, shown: Mapping[str, str], document: Document) 
     if not free:
         raise document.error(("fix",), "it leaves nothing under `parameters` to estimate.")
     return Fixed(
-        spec.model_copy(update={"parameters": free}),
+        spec.model_copy(update={"parameters": free, "fix": dict(sorted(fixed.items()))}),
         {name: fixed[name] for name in spec.parameters if name in fixed},
         {name: fixed[name] for name in omega if name in fixed},
     )

@@ -24,7 +24,8 @@ class Measuring:
     model: Vocabulary
     options: DataOptions
 
-    def noise(self, events: Events) -> Noise:
+    def noise(self, events: Events, fresh: Mask | bool = False) -> Noise:
+        """The values of `fresh` observations are placeholders."""
         seen, specs = events.observations, list(self.observe.values())
         which = np.zeros(len(seen), np.int64)
         for index, name in enumerate(self.observe):
@@ -35,11 +36,11 @@ class Measuring:
             np.array([spec.sd is not None for spec in specs])[which],
             self.estimated[which],
             np.zeros(len(which), bool),
-            assay=self._assay(events),
+            assay=self._assay(events, fresh),
             drops_censored=self.options.censored == "drop",
         )
 
-    def _assay(self, events: Events) -> Floats | None:
+    def _assay(self, events: Events, fresh: Mask | bool) -> Floats | None:
         """A limit that is stated, or else that of the nearest row with a censored value."""
         if self.options.censored is None and not self.model.censoring:
             return None
@@ -48,9 +49,12 @@ class Measuring:
         for name in self.observe:
             own = seen.output == name
             below, above = (own & (seen.censored == side) for side in (1, -1))
-            measured = own & (seen.censored == 0)
+            measured = own & (seen.censored == 0) & np.logical_not(fresh)
             # A limit may be meant for another output, or be on another scale than DV is.
-            foreign = not below.any() and (seen.values[measured] < stated[measured]).any()
+            shared = seen.censored.any() and not isinstance(self.options.lloq, dict)
+            foreign = (
+                shared and not below.any() and (seen.values[measured] < stated[measured]).any()
+            )
             foreign |= not np.allclose(np.nan_to_num(seen.values - stated)[below], 0)
             shown = _of_nearest(seen.values, below, seen)
             assay[own, LOWER] = np.where(np.isnan(stated) | foreign | below, shown, stated)[own]

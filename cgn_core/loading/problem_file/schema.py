@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
 
-from cgn_core.data.options import DataOptions
+from cgn_core.data.options import DataOptions, RowFilter
 from cgn_core.files.documents import Schema
 from cgn_core.models.black_box import Seconds
 from cgn_core.population.options import Likelihood, RandomBlock
@@ -130,6 +130,7 @@ class ProblemSpec(Schema):
     derived: Annotated[dict[str, Text], Section] = Field(default_factory=dict)
     candidates: Annotated[dict[str, CandidateSpec], Section] = Field(default_factory=dict)
     fix: Fix = Field(default_factory=dict)
+    leave_out: Annotated[RowFilter, Section] = Field(default_factory=dict)
     planned: bool = False  # whether the data's samples are without values
 
     @property

@@ -1,0 +1,51 @@
+"""A problem file's table, and the filters that choose its rows, `leave_out` among them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cgn_core.arrays import Mask
+from cgn_core.data.columns import Column, Table
+from cgn_core.data.kinds import settling_rows
+from cgn_core.data.names import column_key
+from cgn_core.data.options import DataOptions
+from cgn_core.data.subjects import owners, with_turns
+from cgn_core.data.table import chosen_rows, read_columns
+from cgn_core.files.documents import Document
+from cgn_core.files.notes import silence
+from cgn_core.loading.problem_file.outside import relative_to
+from cgn_core.loading.problem_file.planned import with_placeholders
+from cgn_core.loading.problem_file.schema import ProblemSpec
+
+_MARK = "<LEFT OUT>"  # a column that only the filters see
+
+
+def read_rows(path: Path, spec: ProblemSpec, document: Document) -> tuple[Table, DataOptions]:
+    """`leave_out` takes samples. A dose goes only with the last sample of its subject."""
+    read = with_placeholders if spec.planned else read_columns
+    table = read(relative_to(path, spec.data.file), spec.data, list(spec.outputs))
+    if not spec.leave_out:
+        return table, spec.data
+    with silence():
+        chosen, subject = chosen_rows(table, spec.data, None), owners(with_turns(table, spec.data))
+    gone = np.zeros(len(table), bool)
+    for name, values in spec.leave_out.items():
+        gone |= _samples_with(table, name, values)
+        for value in values or [""]:
+            if not _samples_with(chosen, name, [value]).any():
+                raise document.error(("leave_out", name), f"no sample has the value {value!r}.")
+    gone |= np.bincount(subject, _samples(table) & ~gone)[subject] == 0
+    mark = Column(_MARK, ["0", "1"], gone.astype(np.int64))
+    options = spec.data.model_copy(update={"ignore": spec.data.ignore | {_MARK: ["1"]}})
+    return replace(table, aside=table.aside | {_MARK: [mark]}), options
+
+
+def _samples(table: Table) -> Mask:
+    undosed = table.column("AMT").blank & table.column("RATE").blank & ~settling_rows(table)
+    return undosed & (table.lenient_numbers("EVID") == 0)
+
+
+def _samples_with(table: Table, name: str, values: list[str]) -> Mask:
+    column = table.with_aside().with_synonym(column_key(name)).require(name, " to leave out")
+    return table.matches(column.written, values) & _samples(table)
