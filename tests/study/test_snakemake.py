@@ -163,7 +163,8 @@ def test_a_study_that_runs_on_another_node_is_left_alone(tmp_path):
     for path in (key, lease):
         path.parent.mkdir(parents=True)
     key.write_text("in use")
-    (marker := lease.with_name("index.done")).touch()
+    (marker := lease.parent / "ratio/analysis.done").parent.mkdir()
+    marker.touch()
     with lock_holder(lease, "another-node", 30):
         result = snakemake(study)
     assert "already running" in result.stderr
