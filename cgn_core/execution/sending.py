@@ -39,9 +39,9 @@ def _do(payload: bytes, item: Any, work: Work) -> Any:
     return work(_unpacked(bytes(payload)), item)
 
 
-def _working_threads(dask_scheduler: Scheduler) -> int:
-    """A worker that is paused for want of memory takes no task."""
-    return sum(worker.nthreads for worker in dask_scheduler.running)
+def _working(dask_scheduler: Scheduler) -> dict[str, int]:
+    """Each one's threads. A worker that is paused for want of memory takes no task."""
+    return {worker.address: worker.nthreads for worker in dask_scheduler.running}
 
 
 class Sender:
@@ -70,7 +70,9 @@ class Sender:
                 f"{problem.place}: the model cannot be sent to workers: {error}"
             ) from None
         self._problem: Future[bytes] | None = None
-        self._threads, self._counted_at = 0, -math.inf
+        self._workers: dict[str, int] = {}
+        self._copies: dict[str, Future[int]] = {}  # of the problem, by worker
+        self._counted_at = -math.inf
         self._alone_since: float | None = None
         self._reminded_at = -math.inf
         self.is_lost = False
@@ -80,11 +82,11 @@ class Sender:
         if not self.is_lost and time.monotonic() - self._counted_at > _LOOK_SECONDS:
             try:
                 self._check_connection()
-                self._threads = self._client.run_on_scheduler(_working_threads)
+                self._workers = self._client.run_on_scheduler(_working)
             except (OSError, CancelledError) as error:
                 self._lose(error)
             self._counted_at = time.monotonic()
-        return 0 if self.is_lost else self._threads
+        return 0 if self.is_lost else sum(self._workers.values())
 
     def results(self, work: Work, items: Mapping[int, Any]) -> Iterator[tuple[int, Any]]:
         """In the order in which they come."""
@@ -101,7 +103,7 @@ class Sender:
                 return
             if not missing:
                 return
-            self._problem = None
+            self._problem, self._copies = None, {}
         raise RunError(f"{self._name}: Dask workers keep dying. Do they have enough memory?")
 
     def _attempt(self, work: Work, missing: dict[int, Any]) -> Iterator[tuple[int, Any]]:
@@ -136,6 +138,16 @@ class Sender:
                 self._payload,
                 key=f"problem-{uuid.uuid4().hex}",
                 priority=_AHEAD_OF_WHOLE_JOBS,
+            )
+        # Dask gives a task to a worker that has its inputs, and only later lets another steal it.
+        for address in self._workers.keys() - self._copies.keys():
+            self._copies[address] = self._client.submit(
+                len,
+                self._problem,
+                key=f"problem-{uuid.uuid4().hex}",
+                workers=[address],
+                allow_other_workers=True,
+                priority=2 * _AHEAD_OF_WHOLE_JOBS,
             )
         futures = self._client.map(
             partial(_do, work=work),
