@@ -49,7 +49,7 @@ def locked(path: Path, refusal: str, patience: float = 0.0) -> Iterator[Lock]:
     """`patience` is how long to wait for a holder that is alive."""
     lock, began, first_seen, explained = Lock(path), time.monotonic(), None, False
     while not _acquire(lock):
-        waited, seen = time.monotonic() - began, _last_touch(path)
+        waited, seen = time.monotonic() - began, _last_touch(path) if lock.lease.owner else None
         first_seen = first_seen or seen
         if seen not in (None, first_seen):
             if waited >= patience:
@@ -57,6 +57,8 @@ def locked(path: Path, refusal: str, patience: float = 0.0) -> Iterator[Lock]:
             first_seen = seen
         elif waited > patience + 2 * LEASE_SECONDS:
             raise InputError(f"{refusal} If it has ended, remove {path}.")
+        elif waited > _TOUCH_SECONDS:
+            _spoil_if_empty(path)
         if waited > _QUIET_SECONDS and not explained:
             explained = True
             log.warning("%s: waiting for the holder of this lock to end.", path)
@@ -85,6 +87,15 @@ def _acquire(lock: Lock) -> bool:
     except Timeout:
         return False
     return True
+
+
+def _spoil_if_empty(path: Path) -> None:
+    """A kill can leave the file made but not written. filelock takes over from any content that it
+    cannot read, once that has lain for a while, but never from none.
+    """
+    with suppress(OSError), path.open("r+b") as file:
+        if not file.read(1):
+            file.write(b"?")
 
 
 def _last_touch(path: Path) -> float | None:

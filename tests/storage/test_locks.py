@@ -22,6 +22,13 @@ def test_a_lock_holds_while_its_holder_lives_and_no_longer(tmp_path, monkeypatch
     assert not is_locked(path)
 
 
+@pytest.mark.parametrize("left", [b"", b"filelock/2\npid="])
+def test_a_lock_that_was_killed_in_the_making_is_taken_over(tmp_path, left):
+    (tmp_path / "lease").write_bytes(left)
+    with locked(tmp_path / "lease", "taken") as lock:
+        assert lock.is_held
+
+
 def test_a_writer_whose_lock_was_taken_over_writes_no_more(tmp_path):
     store = tmp_path / "run.zarr"
 

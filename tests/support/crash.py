@@ -62,7 +62,7 @@ duration = time.perf_counter() - started
 for number in range(kills):
     for _ in range(2):  # the second kill meets a resumed run
         die, when = [
-            (die_at_file_operation, int(rng.integers(250))),
+            (die_at_file_operation, int(rng.integers(500))),
             (die_in_mid_write, int(rng.integers(50, 6000))),
             (die_after, rng.uniform(0.001, duration / 2)),
         ][rng.integers(3)]
