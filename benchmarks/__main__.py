@@ -14,6 +14,8 @@ SECTIONS = (
     "whole_run",
     "held_out",
     "scale",
+    "cores",
+    "demo",
     "workers",
     "verdicts",
     "population",
