@@ -63,14 +63,14 @@ class Fit:
             else self.settings.iterations
         )
 
-    def run(self, store: Path | None, lock_patience: float = 0.5) -> Trajectory:
+    def run(self, store: Path | None) -> Trajectory:
         self.solver.problem.check_size(self.settings.points)
         trajectory = self._new_trajectory(store)
         with ONE_BLAS_THREAD:
             if store is None:
                 self._advance(trajectory, None)
             else:
-                with open_writer(store, self.iterations, lock_patience) as writer:
+                with open_writer(store, self.iterations) as writer:
                     self._advance(trajectory, writer)
         return trajectory
 

@@ -95,7 +95,7 @@ class Journal:
 
 
 @contextmanager
-def open_journal(path: Path, identity: object, patience: float = 0.5) -> Iterator[Journal]:
+def open_journal(path: Path, identity: object) -> Iterator[Journal]:
     """What was noted under another `identity` is dropped."""
     if path.exists() and not path.is_dir():
         raise InputError(f"{path}: a checkpoint is a directory, and this is a file.")
@@ -103,7 +103,7 @@ def open_journal(path: Path, identity: object, patience: float = 0.5) -> Iterato
         with _file_errors(path):
             path.mkdir(parents=True, exist_ok=True)
             refusal = f"{path}: another process is running this analysis."
-            stack.enter_context(locked(path / _LOCK, refusal, patience))
+            stack.enter_context(locked(path / _LOCK, refusal))
             books = [
                 _Book(stack.enter_context((path / name).open("a+b")), fingerprint(identity))
                 for name in (_STEPS, _UNDER_WAY)

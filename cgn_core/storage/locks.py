@@ -45,7 +45,7 @@ class Lock:
 
 
 @contextmanager
-def locked(path: Path, refusal: str, patience: float = 0.0) -> Iterator[Lock]:
+def locked(path: Path, refusal: str, patience: float = 0.5) -> Iterator[Lock]:
     """`patience` is how long to wait for a holder that is alive."""
     lock, began, first_seen, explained = Lock(path), time.monotonic(), None, False
     while not _acquire(lock):

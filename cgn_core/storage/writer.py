@@ -70,8 +70,7 @@ def read_metadata(path: Path) -> dict[str, Any] | None:
 
 
 @contextmanager
-def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator["StoreWriter"]:
-    """`patience` is how long to wait for another writer to go."""
+def open_writer(path: Path, iterations: int) -> Iterator["StoreWriter"]:
     if path.exists() and not (path / _BEGUN).exists() and not _is_empty_or_a_store(path):
         raise NotAStoreError(
             f"{path}: this exists and is not a store of cgn-core. Choose another path."
@@ -81,7 +80,7 @@ def open_writer(path: Path, iterations: int, patience: float = 0.5) -> Iterator[
             (path / _BEGUN).parent.mkdir(parents=True, exist_ok=True)
             (path / _BEGUN).touch()
             refusal = f"{path}: another process is writing this store."
-            lock = stack.enter_context(locked(path / LOCK, refusal, patience))
+            lock = stack.enter_context(locked(path / LOCK, refusal))
         yield StoreWriter(path, iterations, lock)
 
 

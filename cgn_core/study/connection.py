@@ -71,18 +71,12 @@ def alone() -> Iterator[None]:
         _alone.reset(token)
 
 
-class Access:
-    """A job's way to its evaluations."""
-
-    def __init__(self, make: Callable[[Problem], Evaluator] = Evaluator) -> None:
-        self.evaluator = make
-
-
 @contextmanager
-def access(places: Places) -> Iterator[Access]:
+def access(places: Places) -> Iterator[Callable[[Problem], Evaluator]]:
+    """Gives what makes a job's evaluators."""
     order = None if _alone.get() else notice(places)
     if order is None or order.settings.mode == "none":
-        yield Access()
+        yield Evaluator
         return
     from cgn_core.execution.scattering import DaskEvaluator
     from cgn_core.execution.sending import Sender
@@ -102,14 +96,14 @@ def access(places: Places) -> Iterator[Access]:
             if not study_runs():
                 raise RunError(_GONE) from None
             log.warning("%s. This job goes on by itself.", str(error).rstrip("."))
-            yield Access()
+            yield Evaluator
             return
 
         def evaluator(problem: Problem) -> Evaluator:
             sender = Sender(problem, client, settings.patience_seconds, study_runs)
             return DaskEvaluator(problem, sender, settings.scatter == "always")
 
-        yield Access(evaluator)
+        yield evaluator
 
 
 def _connect(places: Places, order: KeeperOrder, stack: ExitStack) -> "Client":

@@ -44,13 +44,13 @@ def fit(order: FitOrder) -> None:
     for path in failures.values():  # said in advance, since a killed job can say nothing
         note(path, f"its job ended early; see {places.logs / order.problem / order.label}.")
     problem, errors = load(order), []
-    with access(places) as cluster:
+    with access(places) as evaluator_for:
         for seed, failure in failures.items():
             try:
                 run = prepare_fit(
                     problem, order.solver, seed, order.settings, Document(order.label)
                 )
-                run.evaluator = cluster.evaluator(problem)
+                run.evaluator = evaluator_for(problem)
                 _run_or_replace(run, places.store(order.problem, order.label, seed), places)
                 failure.unlink()
             except (InputError, RunError) as error:
@@ -118,8 +118,8 @@ def analyse(order: ProblemOrder) -> None:
     if not is_whole(store) or open_store(store).attrs["fingerprint"] != problem.fingerprint:
         withdraw()
     try:
-        with access(places) as cluster:
-            evaluator = cluster.evaluator(problem)
+        with access(places) as evaluator_for:
+            evaluator = evaluator_for(problem)
             result = run_analysis(evaluator, runs, labels, order.analysis, checkpoint)
     except ExactFitError as error:
         withdraw()
