@@ -37,10 +37,6 @@ def next_experiments(subject: Subject) -> list[Any]:
     ]
 
 
-def _ruled_out(design: xr.Dataset) -> np.ndarray:
-    return np.pad(design["ruled_out"].values, [(0, 0), (0, design.sizes.get("derived", 0))])
-
-
 def chances(design: xr.Dataset) -> Table:
     """For what is open now, or might become so."""
     names, closed, errors = (
@@ -52,6 +48,7 @@ def chances(design: xr.Dataset) -> Table:
             : min(in_doubt.sum(), _MOST_COLUMNS)
         ]
     )
+    ruled_out = np.pad(design["ruled_out"].values, [(0, 0), (0, design.sizes.get("derived", 0))])
     rows: list[list[Cell]] = []
     texts = []
     for i, name in enumerate(design["candidate"].values.tolist() if len(shown) else ()):
@@ -59,7 +56,7 @@ def chances(design: xr.Dataset) -> Table:
         rows.append([name, *closed[i, shown].tolist(), count])
         own = [
             "ruled out"
-            if _ruled_out(design)[i, j]
+            if ruled_out[i, j]
             else f"{percent(closed[i, j])} ± {100 * errors[i, j]:.0f}"
             for j in shown
         ]

@@ -1,5 +1,6 @@
 """What several of a study's jobs take up or leave behind: its problems, stores and notes."""
 
+import logging
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from cgn_core.study.orders import Order, Places
 if TYPE_CHECKING:
     import xarray as xr
 
+log = logging.getLogger("cgn_core.study")
 _PROBLEMS_KEPT = 8
 _loaded: dict[str, Problem] = {}  # by a worker, for its next jobs
 
@@ -33,6 +35,11 @@ def set_aside(path: Path, places: Places) -> Path:
     aside /= path.relative_to(places.results)
     aside.parent.mkdir(parents=True, exist_ok=True)
     return path.rename(aside)
+
+
+def withdraw(store: Path, places: Places) -> None:
+    if store.exists():
+        log.info("The former %s is kept as %s.", store.name, set_aside(store, places))
 
 
 def analysis_of(order: Order) -> "xr.Dataset | str":

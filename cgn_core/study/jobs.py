@@ -18,6 +18,10 @@ def dispatcher_entry(path: str) -> str:
     return json.dumps([path, os.environ.get("SLURM_JOB_ID")])
 
 
+def job_command(*arguments: str) -> list[str]:
+    return [sys.executable, "-P", "-m", "cgn_core.study.jobs", *arguments]
+
+
 def _ask(job: str, order: str) -> dict[str, Any]:
     path, slurm_job = json.loads(os.environ.get(DISPATCHER, "[null, null]"))
     if path is None or slurm_job != os.environ.get("SLURM_JOB_ID"):

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import sys
 import threading
 import time
 import uuid
@@ -13,6 +12,7 @@ from typing import Any
 from cgn_core.errors import RunError
 from cgn_core.execution import slurm
 from cgn_core.execution.cluster_settings import ClusterSettings, Options
+from cgn_core.study.jobs import job_command
 from cgn_core.study.lookout import Lookout
 from cgn_core.study.orders import Places
 
@@ -85,7 +85,7 @@ class OwnJobs:
     def run(self, arguments: list[str], log: Path, attempt: int) -> int:
         """Submit `study.jobs` and wait for its exit status."""
         status = (self._places.private / f"status-{uuid.uuid4().hex}").absolute()
-        command = shlex.join([sys.executable, "-P", "-m", "cgn_core.study.jobs", *arguments])
+        command = shlex.join(job_command(*arguments))
         output = str(log.absolute()).replace("%", "%%")
         options = self._options.for_attempt(attempt)
         options = options | {"job-name": "cgn-run", "output": output, "open-mode": "append"}

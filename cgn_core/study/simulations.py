@@ -9,7 +9,7 @@ from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.errors import InputError
 from cgn_core.storage.reading import DESIGN, REPLICATES, is_whole, open_store, save_dataset
-from cgn_core.study.belongings import analysis_of, load, note, set_aside
+from cgn_core.study.belongings import analysis_of, load, note, withdraw
 from cgn_core.study.orders import DesignOrder, Order, ProblemOrder, ReplicateOrder
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def design(order: DesignOrder) -> None:
     from cgn_core.analysis.design.stages import run_design
 
     reason, analysis = order.places.no_extra(order.problem, DESIGN), analysis_of(order)
-    _withdraw(order, DESIGN)
+    withdraw(order.places.extra(order.problem, DESIGN), order.places)
     if isinstance(analysis, str) or (analysis["verdict"] == UNFINISHED).any():
         note(reason, "it needs a finished analysis.")
         return
@@ -66,7 +66,7 @@ def gather(order: ReplicateOrder) -> None:
     try:
         trial = _trial(order)
     except InputError as error:
-        _withdraw(order, REPLICATES)
+        withdraw(order.places.extra(order.problem, REPLICATES), order.places)
         note(reason, str(error))
         raise
     ledger = _ledger(order, trial)
@@ -107,18 +107,12 @@ def _trial(order: ReplicateOrder) -> "Trial":
     store = order.places.extra(order.problem, REPLICATES)
     with contextlib.suppress(OSError, InputError):  # another batch is moving it
         if not is_whole(store) or open_store(store).attrs["recipe"] != trial.digest:
-            _withdraw(order, REPLICATES)
+            withdraw(store, order.places)
     return trial
 
 
 def _ledger(order: ReplicateOrder, trial: "Trial") -> Ledger:
     return Ledger(order.places.outcomes(order.problem, REPLICATES) / trial.digest, order.batch)
-
-
-def _withdraw(order: Order, kind: str) -> None:
-    store = order.places.extra(order.problem, kind)
-    if store.exists():
-        log.info("The former store is kept as %s.", set_aside(store, order.places))
 
 
 def _keep(order: Order, kind: str, result: "xr.Dataset") -> None:

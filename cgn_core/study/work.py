@@ -21,7 +21,7 @@ from cgn_core.storage.locks import locked
 from cgn_core.storage.reading import is_whole, open_store, save_dataset
 from cgn_core.storage.writer import DifferentRunError, NotAStoreError, read_metadata
 from cgn_core.study import simulations
-from cgn_core.study.belongings import analysis_of, load, note, set_aside
+from cgn_core.study.belongings import analysis_of, load, note, set_aside, withdraw
 from cgn_core.study.connection import access, alone, notice
 from cgn_core.study.orders import (
     DesignOrder,
@@ -101,14 +101,13 @@ def analyse(order: ProblemOrder) -> None:
     store, reason = places.analysis(order.problem), places.no_analysis(order.problem)
     tables, checkpoint = store.with_suffix(""), places.markers / order.problem / "checkpoint"
 
-    def withdraw() -> None:
-        if store.exists():
-            log.info("The former analysis is kept as %s.", set_aside(store, places))
+    def withdraw_analysis() -> None:
+        withdraw(store, places)
         shutil.rmtree(tables, ignore_errors=True)
 
     runs, labels, _ = _runs(order)
     if order.analysis is None or not runs:
-        withdraw()
+        withdraw_analysis()
         cause = "no run finished." if order.labels else "a planned design has no values."
         note(reason, "the study asks for none." if runs else cause)
         return
@@ -116,13 +115,13 @@ def analyse(order: ProblemOrder) -> None:
     problem = load(order)
     # One of the same model and data stays until the new one is there to take its place.
     if not is_whole(store) or open_store(store).attrs["fingerprint"] != problem.fingerprint:
-        withdraw()
+        withdraw_analysis()
     try:
         with access(places) as evaluator_for:
             evaluator = evaluator_for(problem)
             result = run_analysis(evaluator, runs, labels, order.analysis, checkpoint)
     except ExactFitError as error:
-        withdraw()
+        withdraw_analysis()
         note(reason, str(error))
         return
     save_dataset(result, store)

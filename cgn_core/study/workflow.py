@@ -18,6 +18,7 @@ from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
 from cgn_core.storage.locks import Lock, is_locked, locked
 from cgn_core.storage.reading import REPLICATES, is_whole
+from cgn_core.study.jobs import job_command
 from cgn_core.study.own_jobs import OwnJobs, RunOptions
 from cgn_core.study.plan import Plan
 
@@ -229,7 +230,7 @@ class StudyWorkflow:
         log = JOBS[job].log(order)
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("ab") as file:
-            command = [self.python, "-P", "-m", "cgn_core.study.jobs", job, _json(order)]
+            command = job_command(job, _json(order))
             return subprocess.run(command, stdout=file, stderr=file).returncode
 
     def _forget_what_is_gone(self) -> None:
