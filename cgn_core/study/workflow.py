@@ -19,8 +19,9 @@ from cgn_core.files.documents import Schema
 from cgn_core.storage.locks import Lock, is_locked, locked
 from cgn_core.storage.reading import REPLICATES, is_whole
 from cgn_core.study.jobs import job_command
-from cgn_core.study.own_jobs import OwnJobs, RunOptions
+from cgn_core.study.own_jobs import OwnJobs
 from cgn_core.study.plan import Plan
+from cgn_core.study.run_options import RunOptions
 
 DEFAULT_STUDY = "config/config.yaml"
 _UPGRADE = (

@@ -12,7 +12,7 @@ from cgn_core.execution.cluster_settings import ClusterSettings, Keys
 from cgn_core.execution.site_setup import set_up
 from cgn_core.execution.staffing import Demand, Load, Staff
 from cgn_core.files.documents import Document
-from cgn_core.study.own_jobs import RunOptions
+from cgn_core.study.run_options import RunOptions
 
 MOCKS = {
     "sbatch": """
