@@ -17,7 +17,6 @@ from cgn_core.data.names import STANDARD_COLUMNS, column_key
 from cgn_core.data.naming import is_drop
 from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import Reading
-from cgn_core.data.schedule import OBSERVE, Schedule
 from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
@@ -27,38 +26,31 @@ from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
 from cgn_core.loading.problem_file.constants import read_constants
 from cgn_core.loading.problem_file.fixing import with_fixed
+from cgn_core.loading.problem_file.idle_changes import refuse_idle_changes
 from cgn_core.loading.problem_file.measuring import Measuring
 from cgn_core.loading.problem_file.needs import names_in, note_hidden_columns, vocabulary
 from cgn_core.loading.problem_file.outside import black_box, model_files, relative_to
 from cgn_core.loading.problem_file.planned import planned_events
+from cgn_core.loading.problem_file.row_formulas import RowFormulas
 from cgn_core.loading.problem_file.rows import read_rows
 from cgn_core.loading.problem_file.scenarios import Scenarios
 from cgn_core.loading.problem_file.schema import OutputSpec, ProblemSpec
 from cgn_core.models.equations import Equations
-from cgn_core.models.expressions import ONE, OPERATORS, TIME, as_float, substitute
+from cgn_core.models.expressions import ONE, OPERATORS, TIME, as_float
 from cgn_core.models.requests import HasText, Previous
 from cgn_core.models.syntax import NAME, tokenize
-from cgn_core.models.system import System
 from cgn_core.problems.description import probes
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.noise import Noise, unfit_for_error
 from cgn_core.problems.parameters import Parameters, priors_of
-from cgn_core.problems.predictors import Calls, Compiled, Opaque, Predictor
+from cgn_core.problems.predictors import Compiled, Opaque, Predictor
 from cgn_core.problems.problem import Problem
 from cgn_core.problems.symbolic import Symbolic
 
 # These change no run, or enter its fingerprint in another form.
 _NOT_OF_THE_FIT = {
-    *(
-        "description",
-        "equations",
-        "data",
-        "scenarios",
-        "derived",
-        "tolerance",
-        "candidates",
-        "leave_out",
-    )
+    *("description", "equations", "data", "scenarios", "derived", "tolerance"),
+    *("candidates", "leave_out"),
 }
 
 
@@ -150,7 +142,8 @@ class Assembly:
             parameters, predictor, noise = with_random_effects(
                 spec, predictor, noise, events.subjects, self.fixed_omega
             )
-        self._refuse_idle_changes()
+        if self.document.borrowed:
+            refuse_idle_changes(self.document, self.as_written, self._used_names())
         if spec.is_symbolic:
             self._note_unused()
             note_hidden_columns(spec, self.equations, table, self.document)
@@ -280,32 +273,11 @@ class Assembly:
     def _leaves(self, expressions: Sequence[Expr]) -> set[str]:
         return names_in(expressions, self.system)
 
-    def _refuse_idle_changes(self) -> None:
-        """A name that a variant brings in and nothing uses is most likely a mistyped one."""
-        document, spec = self.document, self.as_written
-        if not document.borrowed:
-            return
-        texts = [spec.equations or "", *spec.derived.values(), *spec.constraints, *spec.outputs]
-        texts += [entry for entry in spec.constants.values() if isinstance(entry, str)]
-        texts += [output for entry in spec.scenarios.values() for output in entry.outputs]
-        texts += [text or "" for o in spec.outputs.values() for text in (o.sd, o.censored, o.limit)]
-        used = {*NAME.findall(" ".join(texts)), *self._leaves(self.system.expressions())}
-        used |= self._leaves([*chain(*self.outputs)])
-        own_code = not spec.is_symbolic and any(
-            key[0] in ("python", "command") for key in document.borrowed
-        )
-        names = [*spec.parameters, *spec.constants]
-        for section, entries in (("parameters", spec.parameters), ("constants", spec.constants)):
-            for name in entries:
-                in_file = any((own, name) in document.lines for own in ("parameters", "constants"))
-                in_file |= document.origin(section, name)[0] is document
-                if not (in_file or name in used or own_code):
-                    hint = suggest(name, [other for other in names if other != name])
-                    cause = f"the problem has no such name, and nothing uses it. {hint}"
-                    raise document.error((section, name), cause)
+    def _used_names(self) -> set[str]:
+        return self._leaves([*chain(*self.outputs), *self.system.expressions()])
 
     def _note_unused(self) -> None:
-        used = self._leaves([*chain(*self.outputs), *self.system.expressions()])
+        used = self._used_names()
         for name in [*self.spec.parameters, *self.effects]:
             if name not in used:
                 place = self.document.place("parameters", name)
@@ -336,7 +308,7 @@ class Assembly:
 
     def _column_of_values(self, events: Events) -> str:
         """DV, by whatever name, if the predictions or sds depend on it."""
-        observed = self._leaves([*chain(*self.outputs), *self.system.expressions()])
+        observed = self._used_names()
         carried = [r.value for r in self.model.requests.values() if isinstance(r, Previous)]
         values = events.table.column("DV").positions
         for name in sorted((observed | self._leaves(carried)) & set(self.model.covariates)):
@@ -368,14 +340,12 @@ class Assembly:
         box = black_box(self.path, self.as_written, predicted, self.document)
         if not noise.has_sd.any() and not self.arguments:
             return Opaque(box)
-        seen = schedule.records[schedule.records["kind"] == OBSERVE][
-            np.argsort(schedule.observation_order)
-        ]
-        separate = Schedule.separate(seen["time"], seen["target"], schedule.covariates[seen["row"]])
+        rows = RowFormulas(self.compiler, self.system, schedule, model.covariates, names)
+        outputs = dict(zip(self.observe, self.outputs, strict=True))
         return Opaque(
             box,
-            self._black_box_sd(separate) if noise.has_sd.any() else None,
-            self._black_box_calls(separate, columns) if self.arguments else None,
+            rows.sds(outputs, self.document) if noise.has_sd.any() else None,
+            rows.calls(self.arguments, len(outputs), columns) if self.arguments else None,
         )
 
     def _predicted_rows(self, events: Events) -> tuple[int, Ints]:
@@ -394,27 +364,6 @@ class Assembly:
             cause = "your own code predicts the rows that the file chooses, and this adds others."
             raise self.document.error(("data",), cause)
         return len(whole.observations), np.array([places[row] for row in rows])
-
-    def _black_box_sd(self, separate: Schedule) -> Compiled:
-        sds = [[substitute(sd, {value: Symbol("<prediction>")})] for value, sd in self.outputs]
-        if others := self._leaves([sd for (sd,) in sds]) & set(self.observe):
-            raise self.document.error(
-                ("observe",), f"another output's sd cannot use {others.pop()}."
-            )
-        return self._along(separate, sds, ["<prediction>", *self.spec.parameters])
-
-    def _black_box_calls(self, separate: Schedule, columns: Ints) -> Calls:
-        """With its position as each parameter's value, an argument says which one it is."""
-        names = list(self.spec.parameters)
-        arguments = self._along(separate, [self.arguments] * len(self.outputs), names)
-        count = len(names) + len(arguments.constants)
-        positions, _ = arguments.simulator.simulate(np.arange(count, dtype=float)[None])
-        arms, arm = np.unique(positions[0].astype(np.int64), axis=0, return_inverse=True)
-        return Calls(arms, arm.ravel(), arguments.constants, columns)
-
-    def _along(self, rows: Schedule, outputs: list[list[Expr]], leading: list[str]) -> Compiled:
-        system = System({}, self.system.definitions)
-        return self.compiler.compile(system, outputs, rows, self.model.covariates, leading)
 
     def _constraints(self, leading: Sequence[str]) -> Compiled | None:
         conditions = []
