@@ -203,3 +203,10 @@ def test_what_cannot_be_carried_over_is_refused(imported, tmp_path, changes, mes
     with pytest.raises(InputError, match=message):
         imported(stream(**{"pk": "K=THETA(1)", **changes}), BOLUS)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("comment", ["; clearance (individual)", ";--- PK (fixed) ---"])
+def test_brackets_in_an_opening_comment_say_nothing(imported, comment):
+    model = stream(f"{comment}\nK = THETA(1) * WT", columns="ID TIME AMT DV WT")
+    problem = imported(model, "ID,TIME,AMT,DV,WT\n1,0,100,.,1\n1,1,.,5,1\n1,6,.,2,2\n")
+    assert at_start(problem).prediction[0] == pytest.approx(100 * np.exp([-0.2, -2.2]), rel=1e-5)

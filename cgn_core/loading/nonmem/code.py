@@ -111,7 +111,7 @@ def read_code(record: Record) -> list[Statement]:
     """Names are in capitals. A phrase in brackets, such as (ONCE PER IND), sets CALLFL."""
     text = record.text
     opening: list[Statement] = []
-    if phrase := re.match(r"(?:\s|;.*)*\(([^)]*)\)", text):
+    if phrase := re.match(r"(?:\s|;.*)*+\(([^)]*)\)", text):
         words = phrase[1].upper()
         calls = {"ONCE": 1.0, "IND": 1.0, "OBS": 0.0, "NEW": 0.0, "EVERY": -1.0}
         opening = [
