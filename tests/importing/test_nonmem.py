@@ -194,6 +194,7 @@ def test_the_forms_of_initial_values():
         ({"pk": "K=FUNCA(THETA(1))"}, "line 6: the function 'FUNCA' is not supported"),
         ({"pk": "IF (NEWIND.NE.2) K=THETA(1)"}, "line 3: the model needs the value that K had"),
         ({"error": "F_FLAG=1\nY=F"}, "line 9: F_FLAG"),
+        ({"more": "$THETA (,1,5)"}, r"line 11: \(,1,5\) leaves out a value"),
         ({"more": "$DATA RECORDS=5"}, r"line 11: RECORDS in \$DATA"),
         ({"columns": "ID TIME AMT DV L2"}, "line 2: L2"),
         ({"advan": "ADVAN1 OTHER=mine.f90"}, "line 4: the subroutine OTHER=MINE.F90"),

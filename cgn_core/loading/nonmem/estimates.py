@@ -64,8 +64,8 @@ def _contents(record: Record) -> _Contents:
             found.words.add(word := _word(piece["word"], line))
             (found.entries[-1].words if found.entries else waiting).add(word)
         elif text := piece["number"] or piece["group"]:
-            if re.search(r",\s*,", text):
-                raise RefusalError(line, f"({text}) has no initial value.")
+            if re.search(r"(^|,)\s*,", text):
+                raise RefusalError(line, f"({text}) leaves out a value.")
             others = re.findall(r"[^\s,]+", re.sub(_NUMBER, " ", text))
             words = {_word(other, line) for other in others} | waiting
             found.words |= words
