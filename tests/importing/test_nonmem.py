@@ -211,3 +211,11 @@ def test_brackets_in_an_opening_comment_say_nothing(imported, comment):
     model = stream(f"{comment}\nK = THETA(1) * WT", columns="ID TIME AMT DV WT")
     problem = imported(model, "ID,TIME,AMT,DV,WT\n1,0,100,.,1\n1,1,.,5,1\n1,6,.,2,2\n")
     assert at_start(problem).prediction[0] == pytest.approx(100 * np.exp([-0.2, -2.2]), rel=1e-5)
+
+
+def test_the_data_are_found_by_a_windows_path(tmp_path):
+    (tmp_path / "runs").mkdir()
+    (tmp_path / "data.csv").write_text(BOLUS)
+    (tmp_path / "runs/1.mod").write_text(stream("K = THETA(1)").replace("data.", "..\\data."))
+    import_model(tmp_path / "runs/1.mod", tmp_path / "problem.yaml", Wishes())
+    assert len(cgn.load_problem(tmp_path / "problem.yaml").observations) == 2

@@ -61,7 +61,7 @@ class Dataset:
         found = re.match(r"""\s*("[^"]*"|'[^']*'|[^\s,;]+)""", records[0].code if records else "")
         if not found:
             raise RefusalError(0, "$DATA names no file. Give one with --data.")
-        file = relative_to(control_stream, found[1].strip("\"'"))
+        file = relative_to(control_stream, found[1].strip("\"'").replace("\\", "/"))
         # Windows finds a file whatever the case of its name.
         alike = [
             other for other in file.parent.glob("*") if other.name.lower() == file.name.lower()
