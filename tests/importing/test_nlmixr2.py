@@ -24,6 +24,7 @@ def function(ini="", model="cp <- linCmt()\ncp ~ add(a)"):
         ("prop(b)", 0.1 * CURVE),
         ("add(a) +\n prop(b)", np.hypot(0.5, 0.1 * CURVE)),
         ("add(a) + pow(b, a) + combined1()", 0.5 + 0.1 * CURVE**0.5),
+        ("add(a) + prop(b) + var()", np.sqrt(0.5 + 0.1 * CURVE**2)),
         ("lnorm(a)", 0.5),
     ],
 )
@@ -84,3 +85,9 @@ def test_dvid_counts_the_functions_endpoints_whatever_is_observed(imported):
 def test_what_cannot_be_carried_over_is_refused(imported, changes, message):
     with pytest.raises(InputError, match=message):
         imported(function(**changes), DATA)
+
+
+def test_a_function_on_one_line(imported):
+    model = "function() {ini({k <- 0.2; a <- 1}); model({d/dt(x) <- -k * x; x ~ add(a)})}"
+    problem = imported(model, DATA)
+    assert problem.predict(problem.nominal[None])[0] == pytest.approx(10 * CURVE, rel=1e-5)

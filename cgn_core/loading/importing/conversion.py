@@ -33,7 +33,7 @@ _MOST_REFUSALS = 10
 _LANGUAGES: list[tuple[str, Callable[[str, Path, Wishes], Draft]]] = [
     (r"^[ \t]*\$(DATA?|INFI\w*)\b", from_nonmem),
     (r"^[ \t]*(\$|\[ *)(PARAM|CMT|INIT|ODE|MAIN|PKMODEL|CAPTURE)\b", from_mrgsolve),
-    (r"^[^#;\n]*\bmodel\s*\(\s*\{", from_nlmixr2),
+    (r"^(?![ \t]*;)[^#\n]*\bmodel\s*\(\s*\{", from_nlmixr2),
     (r"^[ \t]*\$(INP|EST|SUB)", from_nonmem),
     (r"^[ \t]*(\$|\[ *)PRED\b", from_mrgsolve),
 ]

@@ -26,13 +26,19 @@ def is_endpoint(left: Node, right: Node) -> bool:
 
 
 def read_endpoint(prediction: str, right: Node, line: int) -> tuple[Output, list[Node]]:
-    """The output, and what stands for a standard deviation in it."""
+    """The output, and what stands for a standard deviation or a variance in it."""
     right, *condition = terms(right, "|")
     output = Output(text_of(condition[0]).strip('"') if condition else prediction)
     parts: dict[str, Node] = {}
     sds, summed = [], False
+    in_variances = call("var") in terms(right)
     for term in terms(right):
-        match term:
+        read = term
+        if isinstance(term, Call) and term.arguments:
+            sds.append(size := term.arguments[0])
+            if in_variances and size != "NA":
+                read = call(term.name, call("sqrt", size), *term.arguments[1:])
+        match read:
             case Call("add" | "norm" | "dnorm", (sd,)):
                 kind, part = "constant", sd
             case Call("lnorm" | "dlnorm" | "logn" | "dlogn", (sd,)) if sd != "NA":
@@ -45,7 +51,7 @@ def read_endpoint(prediction: str, right: Node, line: int) -> tuple[Output, list
                 kind, part = "growing", call("*", sd, call("^", call("abs", prediction), power))
             case Call("powF", (sd, power, scale)):
                 kind, part = "growing", call("*", sd, call("^", call("abs", scale), power))
-            case Call("combined1" | "combined2" | "comb1" | "comb2" | "dnorm" as name, ()):
+            case Call("combined1" | "combined2" | "comb1" | "comb2" | "dnorm" | "var" as name, ()):
                 summed |= name.endswith("1")
                 continue
             case _:
@@ -53,7 +59,6 @@ def read_endpoint(prediction: str, right: Node, line: int) -> tuple[Output, list
         if kind in parts or (parts and output.error == "log"):
             raise RefusalError(line, f"the residual model {text_of(right)} is not supported.")
         parts[kind] = part
-        sds.append(sd)
     if summed or len(parts) == 1:
         output.sd = total([p if k == "constant" else call("abs", p) for k, p in parts.items()])
     else:
