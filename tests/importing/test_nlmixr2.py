@@ -91,3 +91,20 @@ def test_a_function_on_one_line(imported):
     model = "function() {ini({k <- 0.2; a <- 1}); model({d/dt(x) <- -k * x; x ~ add(a)})}"
     problem = imported(model, DATA)
     assert problem.predict(problem.nominal[None])[0] == pytest.approx(10 * CURVE, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("column", "codes"),
+    [("DVID", (".", "s", "x")), ("DVID", (".", 2, 1)), ("CMT", ("x", "s", "x"))],
+)
+def test_an_endpoint_may_be_named_as_a_state_or_a_variable(imported, column, codes):
+    model = """
+        s <- 2; d/dt(x) <- -cl / v * x
+        cp <- x / v; cp ~ add(a) | x
+        effect <- s * cp; effect ~ add(b) | s
+    """
+    data = "TIME,AMT,DV,{}\n0,100,.,{}\n1,.,5,{}\n6,.,2,{}\n".format(column, *codes)
+    problem = imported(function(model=model), data)
+    simulation = problem.simulate(problem.nominal[None])
+    assert simulation.prediction[0] == pytest.approx(CURVE * [2, 1], rel=1e-5)
+    assert simulation.sd[0] == pytest.approx([0.1, 0.5])

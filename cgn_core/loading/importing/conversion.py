@@ -95,7 +95,7 @@ def _refuse_unsupported(draft: Draft, file: Path) -> None:
     causes: dict[str, int] = {}
     for statement in tree.flattened(draft.statements):
         target = statement.target if isinstance(statement, tree.Assign) else None
-        for node in (*tree.nodes(tree.read_by(statement)), *tree.nodes(target)):
+        for node in tree.nodes_in(statement):
             if isinstance(node, Unsupported):
                 causes.setdefault(f"{node.cause}.", statement.line)
             elif (

@@ -131,6 +131,12 @@ def read_by(statement: Statement) -> Node | None:
     return statement.condition if isinstance(statement, If) else statement.value
 
 
+def nodes_in(statement: Statement) -> Iterator[Node]:
+    """Those of its target too, but not those of its branches."""
+    yield from nodes(read_by(statement))
+    yield from nodes(statement.target if isinstance(statement, Assign) else None)
+
+
 def used(statements: Iterable[Statement]) -> dict[str, int]:
     """The names that are read, each with its first line."""
     found: dict[str, int] = {}

@@ -1,9 +1,10 @@
 """An nlmixr2 or rxode2 function as a draft. Its notation is nearly ours."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import reduce
 from pathlib import Path
 
+from cgn_core.data.columns import Table
 from cgn_core.loading.importing import tree
 from cgn_core.loading.importing.draft import Draft, Output, Wishes
 from cgn_core.loading.importing.flow import Gaps, with_defaults
@@ -24,21 +25,22 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
     draft.data = {"dialect": "rxode2"}
     declared = {*(value.name for value in values), *(n for block in blocks for n in block.names)}
     taken = {*declared, *tree.assigned(found["model"]), *tree.used(found["model"])}
+    defined = {*declared, *tree.assigned(found["model"]), *_states(found["model"])}
     statements: list[Statement] = []
+    stated: dict[str, Output] = {}  # by the names that the data know them by
     for statement in found["model"]:
         match statement:
             case Plain(Call("~", (left, right)), line) if is_endpoint(left, right):
-                statements += _endpoint(draft, left, right, line, taken)
+                statements += _endpoint(draft, stated, left, right, line, taken, defined)
             case _:
                 statements += tree.expanded([statement], _ours)
     statements = tree.translated(statements, _membership)
-    stated = {output.name: output for output in draft.outputs}
-    names = observed(wishes, list(stated), statements)
-    draft.outputs = [stated.get(name, Output(name)) for name in names]
+    wanted = observed(wishes, list(stated), statements)
+    draft.outputs = [stated.get(name, Output(name)) for name in wanted]
+    names = [output.name for output in draft.outputs]
     table = data_columns(wishes, names)
-    if len(stated) > 1 and names != list(stated) and table.lenient_numbers("DVID").any():
-        # DVID counts the function's endpoints, whichever of them are observed.
-        draft.data["recode"] = {"DVID": {str(n): name for n, name in enumerate(stated, 1)}}
+    if recode := _codes(table, stated, wanted):
+        draft.data["recode"] = recode
     given = {*declared, *(name for name in tree.assigned(statements) if name in table)}
     gaps = Gaps(statements, given, names)
     # In rxode2 too, a variable that no branch has assigned is not a number.
@@ -54,8 +56,36 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
     return draft
 
 
+def _states(statements: Sequence[Statement]) -> list[str]:
+    """With those that linCmt() may add."""
+    nodes = [node for s in tree.flattened(statements) for node in tree.nodes_in(s)]
+    names = [name for node in nodes if tree.is_call(node, "d/dt") for name in tree.names(node)]
+    return [*names, *["depot", "central"] * any(tree.is_call(node, "linCmt") for node in nodes)]
+
+
+def _codes(
+    table: Table, stated: Mapping[str, Output], wanted: Sequence[str]
+) -> dict[str, dict[str, str]]:
+    """What the data's DVID and CMT stand for, where that is not an output's name or position."""
+    codes: dict[str, dict[str, str]] = {"DVID": {}, "CMT": {}}
+    if len(stated) > 1 and list(wanted) != list(stated) and table.lenient_numbers("DVID").any():
+        # DVID counts the function's endpoints, whichever of them are observed.
+        codes["DVID"] = {str(n): output.name for n, output in enumerate(stated.values(), 1)}
+    for column, meanings in codes.items():
+        for name, output in stated.items():
+            if name != output.name and name in table.column(column).texts:
+                meanings[name] = output.name
+    return {column: meanings for column, meanings in codes.items() if meanings}
+
+
 def _endpoint(
-    draft: Draft, left: Node, right: Node, line: int, taken: set[str]
+    draft: Draft,
+    stated: dict[str, Output],
+    left: Node,
+    right: Node,
+    line: int,
+    taken: set[str],
+    defined: Collection[str],
 ) -> Iterator[Assign]:
     if tree.is_call(left, "linCmt"):
         yield Assign(prediction := tree.unique("conc", taken), left, line)
@@ -64,12 +94,13 @@ def _endpoint(
     else:
         raise RefusalError(line, f"the likelihood of {text_of(left)} is not supported.")
     output, sds = read_endpoint(prediction, right, line)
-    if output.name in (other.name for other in draft.outputs):
+    if stated.setdefault(output.name, output) is not output:
         raise RefusalError(line, f"{output.name} has a residual model already.")
     if output.name != prediction:
-        # The data's DVID or CMT holds this name, so the output must have it.
+        # The data's DVID or CMT holds this name, so the output has it too if it is free.
+        if output.name in defined:
+            output.name = tree.unique(f"{output.name}_observed", taken)
         yield Assign(output.name, prediction, line)
-    draft.outputs.append(output)
     for value in draft.values:
         if value.name in sds:
             value.lower = max(value.lower, 0.0)
