@@ -61,6 +61,20 @@ def test_a_block_is_estimated_if_one_of_its_effects_is_named(imported):
         ("double Y = A;", ["a"], "Did you mean 'A'"),
         ("double Y = A ^ 2;", ["A"], "line 3: .*bitwise"),
         ("double Y = A; while (Y < 0) Y = 1;", ["A"], "line 3: 'while'"),
+        ("double Y = 0; for (int i = 0; i < 3; ++i) Y += A;", ["A"], "line 3: 'for'"),
+        ("double Y = A; while (Y < 0) simeta();", ["A"], "line 3: 'while'"),
+        ("double Y = A; return;", ["A"], r"line 3: 'return' in \$PRED"),
+        (
+            "double Y = f(A);\n$GLOBAL\ndouble f(double& x) {x = 2; return x;}",
+            ["A"],
+            "line 3: .*does more",
+        ),
+        (
+            "double Y = f(A);\n$GLOBAL\ndouble f(double x) {if (x > 0) return x;}",
+            ["A"],
+            "line 3: .*unassigned",
+        ),
+        ("double Y = F(A, 1);\n$GLOBAL\n#define F(x) x", ["A"], "line 3: the macro 'F' takes 1"),
         ("double Y = A; simeta();", ["A"], r"line 3: simeta\(\) is not supported"),
         ("double Y = A;\n$EVENT\n", ["A"], r"line 4: \$EVENT"),
         ("double Y = A * exp(EPS(1)) + EPS(2);\n$SIGMA 1 1", ["A"], "line 3: .*neither normal"),
@@ -69,3 +83,46 @@ def test_a_block_is_estimated_if_one_of_its_effects_is_named(imported):
 def test_what_cannot_be_carried_over_is_refused(imported, code, estimate, message):
     with pytest.raises(InputError, match=message):
         imported(f"$PARAM A = 1\n$PRED\n{code}", DATA, ["Y"], estimate)
+
+
+GLOBAL = """$GLOBAL
+using namespace std;
+#define max(a, b) ((a) > (b) ? (a) : (b))
+#define TWICE(x) 2 * x
+#define NOTHING
+double k = 10;
+double scaled(const double& x) { return k * x; }
+inline double clipped(double x, int k) {
+  double y = scaled(x);
+  if (y > k) { double y = k; return y; }
+  y += 1;
+  return y;
+}
+int half(int n) { return n / 2; }
+void unused(std::vector<double>& v) { v[0] = 1; }
+"""
+
+
+def test_macros_and_functions_are_written_out(imported):
+    formulas = {
+        "max(max(A, 7), 5) NOTHING": 7,
+        "TWICE(A + 1)": 7,  # as in C, the argument gets no brackets
+        "clipped(A, 4.9)": 4,
+        "clipped(A, 40)": 31,
+        "half(A + 4.5) / 2": 1,
+        "static_cast<double>(7) / 2 + (not A) + cbrt(-8)": 1.5,
+    }
+    code = "".join(f"if (TIME == {n}) Y = {text};\n" for n, text in enumerate(formulas))
+    data = "ID,time,DV\n" + "".join(f"1,{n},1\n" for n in range(len(formulas)))
+    problem = imported(f"{GLOBAL}$PARAM A = 3\n$PRED\ndouble Y = 0;\n{code}", data, ["Y"], ["A"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(list(formulas.values()))
+
+
+def test_a_loop_matters_only_to_what_it_assigns(imported):
+    model = (
+        "$PARAM X = 3\n$SIGMA 1\n$PRED\ndouble IPRED = 2 * X; capture DV = IPRED + EPS(1);\n"
+        "int i = 0;\nwhile (DV < 0 && i < 9) { simeps(); DV = IPRED + EPS(1); ++i; }"
+    )
+    assert imported(model, DATA, ["IPRED"], ["X"]).predict(np.array([3.0]))[0] == pytest.approx(6)
+    with pytest.raises(InputError, match="line 6: 'while' is not supported"):
+        imported(model, DATA, ["DV"], ["X"])

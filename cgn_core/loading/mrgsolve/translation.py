@@ -27,7 +27,8 @@ from cgn_core.loading.importing.tree import (
 )
 from cgn_core.loading.mrgsolve import blocks
 from cgn_core.loading.mrgsolve.blocks import Section
-from cgn_core.loading.mrgsolve.code import Scope, read_code
+from cgn_core.loading.mrgsolve.code import Scope, read_code, read_expression
+from cgn_core.loading.mrgsolve.functions import RETURNED, without_jumps
 
 _ORDER = ("GLOBAL", "PREAMBLE", "MAIN", "ODE", "TABLE", "PRED")
 _DOSING = {"ALAG": "alag", "F": "f", "R": "rate", "D": "dur"}
@@ -52,7 +53,11 @@ class _Translation:
             ]
             for name in _ORDER
         }
-        self.taken = {*self.states, *(value.name for value in self.values), *self.scope.macros}
+        self.taken = {
+            *self.states,
+            *(value.name for value in self.values),
+            *self.scope.macros.defined,
+        }
         self.taken |= {name for code in self.code.values() for name in tree.assigned(code)}
         self.blocks, residual = self._matrices("OMEGA", "ETA"), self._matrices("SIGMA", "EPS")
         self.effects = [name for block in self.blocks for name in block.names]
@@ -123,6 +128,11 @@ class _Translation:
             cause = f"an amount in ${block}, which is that of the row before, is not supported"
             names |= dict.fromkeys(self.states, Unsupported(cause))
         names |= {name: f"{name}_" for name in ("t", "time", "Time") if name in self.taken}
+        if block != "MAIN" and (line := tree.assigned(code).get(RETURNED)):
+            raise RefusalError(line, f"'return' in ${block} is not supported.")
+        code = tree.expanded(
+            without_jumps(code), lambda s: [s] * (getattr(s, "target", "") != RETURNED)
+        )
         statements = tree.renamed(tree.translated(code, self._subscripted), names)
         for statement in tree.assignments(statements):
             if isinstance(statement.target, Call) or statement.target in (
@@ -156,10 +166,10 @@ class _Translation:
                 yield Assign(call(state, 0.0), f"{state}_0" if f"{state}_0" in changing else start)
         yield from self._rates(code["ODE"])
         yield from [heading("$TABLE")] * bool(code["TABLE"]) + code["TABLE"] + code["PRED"]
-        for name in (name for name in wanted if name in self.scope.macros):
-            (macro,) = self._in_our_names("TABLE", read_code(f"_ = {name};", 0, self.scope))
-            assert isinstance(macro, Assign)
-            yield Assign(name, macro.value, self.scope.macros[name][0].line)
+        for name in (name for name in wanted if name in self.scope.macros.defined):
+            line = self.scope.macros.defined[name].line
+            value = read_expression(name, line, self.scope)
+            yield from self._in_our_names("TABLE", [Assign(name, value, line)])
 
     def _rates(self, code: Sequence[Statement]) -> Iterator[Statement]:
         states = self.states
