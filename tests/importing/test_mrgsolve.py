@@ -126,3 +126,83 @@ def test_a_loop_matters_only_to_what_it_assigns(imported):
     assert imported(model, DATA, ["IPRED"], ["X"]).predict(np.array([3.0]))[0] == pytest.approx(6)
     with pytest.raises(InputError, match="line 6: 'while' is not supported"):
         imported(model, DATA, ["DV"], ["X"])
+
+
+def rows(*lines, more="WT"):
+    return f"ID,time,amt,cmt,evid,DV,{more}\n" + "".join(f"1,{line}\n" for line in lines)
+
+
+GROWING = rows("0,0,0,2,.,35", "1,0,0,0,1,70", "6,0,0,0,1,140")
+
+
+@pytest.mark.parametrize(
+    "main",
+    [
+        "double S = WT / 35; X_0 = B * S;",
+        "double S = WT / 35; if (NEWIND <= 1) X_0 = B * S;",
+        "double S = 1; if (WT > 50) S = 2; if (NEWIND != 2) { double Z = B * S; X_0 = Z; }",
+        "if (NEWIND > 1) return;\nX_0 = B * WT / 35;",
+        "if (TIME == 0) X_0 = B * WT / 35;",
+    ],
+)
+def test_an_initial_amount_is_that_of_the_first_row_wherever_it_is_read(imported, main):
+    model = f"$PARAM B = 3, WT = 1\n$INIT X = 1\n$MAIN\n{main}\n$ODE\ndxdt_X = X_0;"
+    problem = imported(model, GROWING, ["X"], ["B"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(3 + 3 * TIMES)
+
+
+def test_what_only_the_first_row_computes_lasts(imported):
+    model = (
+        "$PARAM B = 3, WT = 1, ON = 0\n$CMT X\n$MAIN\ndouble S = B * WT;\n"
+        "if (NEWIND < 2) double R = S / 35;\nif (ON == 1) double MORE = B;\n"
+        "$ODE\ndxdt_X = R + MORE;\n$TABLE\ncapture Y = X + S;"
+    )
+    problem = imported(model, GROWING, ["Y"], ["B"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(3 * TIMES + [210, 420])
+
+
+def test_a_bioavailability_lasts_until_it_is_assigned_again(imported):
+    model = "$PARAM K = 1, FED = 0\n$CMT X\n$MAIN\nif (FED) F_X = 0.5;\n$TABLE capture Y = K * X;"
+    doses = ["0,1,1,1,.,0", "1,10,1,1,.,1", "2,100,1,1,.,0"]
+    problem = imported(model, rows(*doses, "3,0,0,0,1,0", more="FED"), ["Y"], ["K"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(1 + 5 + 50)
+
+
+DECAY = "$PARAM K = 0.2, DUR = 1\n$CMT X\n$MAIN\n{}\n$ODE\ndxdt_X = -K * X;"
+
+
+@pytest.mark.parametrize(("rate", "given"), [(0, 1), (-2, (np.exp(0.4) - 1) / 0.4)])
+def test_a_column_dur_is_only_a_covariate(imported, rate, given):
+    data = rows(f"0,100,1,1,.,{rate},2", "6,0,0,0,1,0,2", more="rate,DUR")
+    problem = imported(DECAY.format("D_X = DUR;"), data, ["X"], ["K"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(100 * given * np.exp(-1.2))
+
+
+@pytest.mark.parametrize("main", ["F_X = self.amt > 50 ? 0.5 : 1;", "F_X = exp(-TIME);"])
+def test_code_that_additional_doses_would_run_again_is_refused(imported, main):
+    data = rows("0,100,1,1,.,2,1", "6,0,0,0,1,0,0", more="ii,addl")
+    with pytest.raises(InputError, match=r"line 4: .* is not supported with ADDL"):
+        imported(DECAY.format(main), data, ["X"], ["K"])
+
+
+def test_ode_may_read_a_variable_above_its_line(imported):
+    model = "$PARAM K = 0.2\n$CMT X\n$ODE\ndouble OUT = K * C;\ndouble C = X / 2;\ndxdt_X = -OUT;"
+    problem = imported(model, DATA, ["X"], ["K"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(100 * np.exp(-0.1 * TIMES))
+    with pytest.raises(InputError, match="the value that C had on the row before"):
+        imported(
+            model.replace("double C = X / 2;", "") + "\n$TABLE double C = X;", DATA, ["X"], ["K"]
+        )
+
+
+def test_options_in_r_missing_values_and_renamed_captures(imported):
+    model = (
+        "$PARAM >> annotated = TRUE\nK : 2 : slope\nWT : NA_real_ : kg\n$PARAM AGE = NA_real_\n"
+        '$INIT X = 5\n$OMEGA cor = TRUE, labels = c("A", "B")\n4 0.5 9\n$SIGMA @block FALSE\n1 4\n'
+        "$TABLE\ndouble Z = K * WT + X + A + B + EPS(2);\n$CAPTURE Y = Z"
+    )
+    problem = imported(model, DATA, estimate=["K", "X_0", "A"])
+    assert problem.nominal == pytest.approx([2, 5, 4, 0.5, 9])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(70 + 105)
+    with pytest.raises(InputError, match="line 3: WT has no finite value"):
+        imported(model, DATA.replace("WT", "KG"), estimate=["K"])

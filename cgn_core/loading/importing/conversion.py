@@ -123,7 +123,8 @@ def _choose_estimated(draft: Draft, wanted: Sequence[str]) -> None:
         draft.notes.append("Only what --estimate names is estimated; the rest is fixed.")
     for value in draft.values:
         if not math.isfinite(value.start):
-            raise RefusalError(value.line, f"{value.name} has no finite initial value.")
+            cause = f"{value.name} has no finite value. Give it one, or a column of the data."
+            raise RefusalError(value.line, cause)
         if not value.fixed and not (value.lower <= value.start <= value.upper):
             raise RefusalError(value.line, f"{value.name} starts outside its bounds.")
     if all(value.fixed for value in draft.values):

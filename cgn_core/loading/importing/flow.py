@@ -1,7 +1,7 @@
 """What a model's statements need of each other."""
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,8 @@ from cgn_core.loading.importing.tree import (
     rewritten,
 )
 
+_STATES = object()  # stands for every target that is no variable, such as d/dt(x)
+
 
 def decided(statements: Iterable[Statement]) -> list[Statement]:
     """Without the branches that a constant condition rules out."""
@@ -38,33 +40,66 @@ def decided(statements: Iterable[Statement]) -> list[Statement]:
     return expanded(statements, decide)
 
 
+def _links(
+    statements: Sequence[Statement], tested: Sequence[str] = ()
+) -> Iterator[tuple[object, str]]:
+    """Each target, with each name that its value or a condition around it reads."""
+    for statement in statements:
+        read = [*tested, *names(read_by(statement))]
+        if isinstance(statement, If):
+            yield from _links([*statement.then, *statement.otherwise], read)
+        else:
+            target = statement.target if isinstance(statement, Assign) else None
+            yield from ((target if isinstance(target, str) else _STATES, name) for name in read)
+
+
+def _reached(links: Iterable[tuple[Any, Any]], starts: Iterable[object]) -> set[str]:
+    onward = defaultdict(list)
+    for here, there in links:
+        onward[here].append(there)
+    found, stack = set(), list(starts)
+    while stack:
+        if (here := stack.pop()) not in found:
+            found.add(here)
+            stack += onward[here]
+    return {name for name in found if isinstance(name, str)}
+
+
+def sources(statements: Sequence[Statement], results: Iterable[object]) -> set[str]:
+    """The results, and the names that decide their values."""
+    return _reached(_links(statements), results)
+
+
+def influenced(statements: Sequence[Statement], causes: Iterable[str]) -> set[str]:
+    """The causes, and the variables whose values they decide, be it only by a condition."""
+    return _reached(((name, target) for target, name in _links(statements)), causes)
+
+
+def depending(statements: Sequence[Statement], causes: Iterable[str]) -> set[str]:
+    """The causes, and the variables that are computed from them."""
+    return influenced(assignments(statements), causes)
+
+
 def needed(statements: Sequence[Statement], results: Iterable[str]) -> list[Statement]:
     """Without the variables on which neither the results nor the states depend."""
-    live = set(results)
-
-    def keep(statement: Statement) -> Iterator[Statement]:
-        if isinstance(statement, If) and not (statement.then or statement.otherwise):
-            return
-        target = statement.target if isinstance(statement, Assign) else None
-        if isinstance(target, str) and target not in live:
-            return
-        live.update(names(read_by(statement)))
-        yield statement
-
-    while True:
-        before, kept = len(live), expanded(statements, keep)
-        if len(live) == before:
-            return kept
+    live = sources(statements, [*results, _STATES])
+    return _filtered(statements, lambda target: not isinstance(target, str) or target in live)
 
 
-def depending(statements: Sequence[Statement], sources: Iterable[str]) -> set[str]:
-    """The sources, and the variables that are computed from them."""
-    found, every = set(sources), assignments(statements)
-    while True:
-        reached = {s.target for s in every if found.intersection(names(s.value))}
-        if not (new := {name for name in reached if isinstance(name, str)} - found):
-            return found
-        found |= new
+def only(statements: Sequence[Statement], variables: Collection[str]) -> list[Statement]:
+    """The assignments to these, under their conditions."""
+    return _filtered(statements, lambda target: target in variables)
+
+
+def _filtered(
+    statements: Sequence[Statement], wanted: Callable[[Node | None], bool]
+) -> list[Statement]:
+    def keep(statement: Statement) -> list[Statement]:
+        if isinstance(statement, If):
+            return [statement] * bool(statement.then or statement.otherwise)
+        return [statement] * wanted(statement.target if isinstance(statement, Assign) else None)
+
+    return expanded(statements, keep)
 
 
 def inlined(statements: Sequence[Statement], helpers: Collection[str]) -> list[Statement]:

@@ -23,6 +23,11 @@ def observed(wishes: Wishes, stated: Sequence[str], statements: Sequence[Stateme
     targets = [statement.target for statement in tree.assignments(statements)]
     states = [str(t.arguments[0]) for t in targets if isinstance(t, Call) and t.name == "d/dt"]
     choices = [*reversed(tree.assigned(statements)), *states, *stated]
+    choices = [
+        name
+        for name in dict.fromkeys(choices)
+        if name in wishes.observe or not name.startswith("dxdt_")
+    ]
     for name in wishes.observe:
         if name not in choices:
             raise RefusalError(0, f"--observe {name}: no such variable. {suggest(name, choices)}")

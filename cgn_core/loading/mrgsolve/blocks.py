@@ -1,5 +1,6 @@
 """A model file's blocks, and those of them that hold values."""
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cgn_core.loading.importing.draft import Block, Value, covariances, symmetric
-from cgn_core.loading.importing.notation import value_of
+from cgn_core.loading.importing.notation import text_of, value_of
 from cgn_core.loading.importing.tree import Call, Node, RefusalError
 from cgn_core.loading.nlmixr2.syntax import RReader
 
@@ -27,6 +28,7 @@ _VALUES = (
 )
 _IDLE = ("PROB", "SET", "ENV", "CMTN", "PLUGIN")
 _FLAGS = ("annotated", "covariates", "input", "block", "correlation", "etas", "fill")
+_MISSING = ("NA", "NA_real_")
 _SETTINGS = ("labels", "name", "tag", "number", "prefix")
 
 
@@ -76,16 +78,41 @@ def _without_block_comment(match: re.Match[str]) -> str:
 def _take_options(section: Section) -> None:
     rows = section.text.split("\n")
     for index, row in enumerate(rows):
-        if row.lstrip().startswith(("@", ">>")):
-            rows[index] = ""
-            for option in row.partition("//")[0].strip().lstrip("@").split("@"):
-                word, *rest = option.replace(",", " ").split() or [""]
-                name = next((n for n in (*_FLAGS, *_SETTINGS) if word and n.startswith(word)), None)
-                if name in (None, "fill") and word not in ("!audit", "!check_modeled_infusions"):
-                    raise RefusalError(section.line + index, f"the option {word} is not supported.")
+        code, line = row.partition("//")[0].strip(), section.line + index
+        is_matrix = section.name in ("OMEGA", "SIGMA") and re.match(r"\w+\s*=", code)
+        if code.startswith("@"):
+            given = [option.replace(",", " ").split() or [""] for option in code[1:].split("@")]
+        elif code.startswith(">>") or is_matrix:
+            given = list(_options_in_r(code.removeprefix(">>"), line))
+        else:
+            continue
+        rows[index] = ""
+        for word, *rest in given:
+            name = next((n for n in (*_FLAGS, *_SETTINGS) if word and n.startswith(word)), None)
+            if name in (None, "fill") and word not in ("!audit", "!check_modeled_infusions"):
+                raise RefusalError(line, f"the option {word} is not supported.")
+            if rest != ["FALSE"]:
                 section.options[name or word] = rest
-                rows[index] += " ".join(rest) if name in _FLAGS[:-2] else ""
+            if name in _FLAGS[:-2] and rest not in (["TRUE"], ["FALSE"]):
+                rows[index] += " ".join(rest)
     section.text = "\n".join(rows)
+
+
+def _options_in_r(text: str, line: int) -> Iterator[list[str]]:
+    """`block = TRUE, labels = c("A", "B")` as the words that would follow each `@`."""
+    for node, _ in Section("", text, line).expressions():
+        match node:
+            case Call("=", (str(name), value)):
+                words = re.findall(r"\w+", re.sub(r"^\w+\(", "", text_of(value)))
+                yield [
+                    name,
+                    *(
+                        {"T": "TRUE", "F": "FALSE"}.get(w, w) if len(words) == 1 else w
+                        for w in words
+                    ),
+                ]
+            case _:
+                raise RefusalError(line, "expected `option = value`.")
 
 
 def _number(text: str, line: int) -> float:
@@ -106,13 +133,15 @@ def named_values(section: Section) -> Iterator[Value]:
         for parts, line in section.annotated():
             if len(parts) < 2:
                 raise RefusalError(line, "expected `name : value : description`.")
-            yield Value(parts[0], _number(parts[1], line), line, label=": ".join(parts[2:]))
+            start = math.nan if parts[1] in _MISSING else _number(parts[1], line)
+            yield Value(parts[0], start, line, label=": ".join(parts[2:]))
         return
     comments = [row.partition("//")[2].strip("; ") for row in section.text.split("\n")]
     for node, line in section.expressions():
         match node:
             case Call("=", (str(name), value)):
-                yield Value(name, value_of(value, line), line, label=comments[line - section.line])
+                start = math.nan if value in _MISSING else value_of(value, line)
+                yield Value(name, start, line, label=comments[line - section.line])
             case _:
                 raise RefusalError(line, "expected `name = value`.")
 
@@ -124,12 +153,19 @@ def numbered_values(section: Section) -> Iterator[tuple[float, int, str]]:
 
 
 def listed_names(section: Section) -> list[str]:
-    """Of $CMT and $CAPTURE."""
+    """Of $CMT."""
     if count := section.options.get("number"):
         prefix = (section.options.get("prefix") or ["A"])[0]
         return [f"{prefix}{n + 1}" for n in range(min(int(_number(count[0], section.line)), 9999))]
     rows = (parts[0] for parts, _ in section.annotated())
     return [name for row in rows for name in row.replace(",", " ").split()]
+
+
+def captures(section: Section) -> Iterator[tuple[str, str, int]]:
+    """Each one's name in the output, its name in the code, and its line."""
+    for parts, line in section.annotated():
+        for new, old in re.findall(r"([\w.]+)(?:\s*=\s*([^\s,]+))?", parts[0]):
+            yield new, old or new, line
 
 
 def read_matrix(section: Section) -> list[Block]:

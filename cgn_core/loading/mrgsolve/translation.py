@@ -1,14 +1,17 @@
 """An mrgsolve model as a draft. The file says neither what is estimated nor what is measured."""
 
+import math
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
+from cgn_core.data.columns import Table
 from cgn_core.data.reading import listed
 from cgn_core.loading.importing import flow, tree
 from cgn_core.loading.importing.compartments import SHAPES, equations_of, flows_of
 from cgn_core.loading.importing.draft import Block, Draft, Output, Value, Wishes, residual_errors
+from cgn_core.loading.importing.first_rows import IS_FIRST, FirstRows
 from cgn_core.loading.importing.given import data_columns, observed
 from cgn_core.loading.importing.notation import text_of, value_of
 from cgn_core.loading.importing.residuals import distribution, linearised
@@ -17,6 +20,7 @@ from cgn_core.loading.importing.tree import (
     Call,
     If,
     Node,
+    Plain,
     RefusalError,
     Statement,
     Text,
@@ -25,7 +29,7 @@ from cgn_core.loading.importing.tree import (
     heading,
     unique,
 )
-from cgn_core.loading.mrgsolve import blocks
+from cgn_core.loading.mrgsolve import blocks, memory
 from cgn_core.loading.mrgsolve.blocks import Section
 from cgn_core.loading.mrgsolve.code import Scope, read_code, read_expression
 from cgn_core.loading.mrgsolve.functions import RETURNED, without_jumps
@@ -34,16 +38,19 @@ _ORDER = ("GLOBAL", "PREAMBLE", "MAIN", "ODE", "TABLE", "PRED")
 _DOSING = {"ALAG": "alag", "F": "f", "R": "rate", "D": "dur"}
 _OF_ROWS = {"TIME": "ROW_TIME", "self.time": "ROW_TIME", "SOLVERTIME": "t"}
 _OF_ROWS |= {f"self.{name.lower()}": name for name in ("NEWIND", "EVID", "ID", "AMT", "CMT")}
+_ROW_INPUTS = [name for name in dict.fromkeys(_OF_ROWS.values()) if name not in ("t", "ID")]
+_OF_DOSES = {"ROW_TIME": "TIME", "EVID": "EVID", "AMT": "AMT", "CMT": "CMT"}
 _BUILT_IN = ("t", "M_PI", "M_E", "M_LN2", "M_LN10", "M_SQRT2", *_OF_ROWS.values())
 
 
 def from_mrgsolve(text: str, file: Path, wishes: Wishes) -> Draft:
-    return _Translation(blocks.read_sections(text)).draft(wishes)
+    return _Translation(blocks.read_sections(text), wishes.estimate).draft(wishes)
 
 
 class _Translation:
-    def __init__(self, sections: Sequence[Section]) -> None:
-        self.sections, self.scope = sections, Scope()
+    def __init__(self, sections: Sequence[Section], estimate: Sequence[str]) -> None:
+        self.sections, self.scope, self.notes = sections, Scope(), list[str]()
+        self.captures = [entry for part in self._all("CAPTURE") for entry in blocks.captures(part)]
         self.values = list(self._values())
         self.starts = dict(self._compartments())
         self.states = list(self.starts)
@@ -53,6 +60,13 @@ class _Translation:
             ]
             for name in _ORDER
         }
+        computed = tree.assigned(self.code["MAIN"])
+        self.estimated_starts = {f"{state}_0" for state in self.states} & {*estimate} - {*computed}
+        self.values += [
+            Value(name, start, 0, 0.0 if start > 0 else -math.inf)
+            for state, start in self.starts.items()
+            if (name := f"{state}_0") in self.estimated_starts
+        ]
         self.taken = {
             *self.states,
             *(value.name for value in self.values),
@@ -100,8 +114,9 @@ class _Translation:
                 block.names[index] = label or unique(f"{prefix}{count}", self.taken)
         return found
 
-    def _subscripted(self, node: Node) -> Node:
-        arrays = {
+    @cached_property
+    def _arrays(self) -> dict[str, Sequence[str]]:
+        return {
             "ETA": self.effects,
             **dict.fromkeys(("EPS", "ERR"), self.errors.names),
             "A": self.states,
@@ -109,6 +124,9 @@ class _Translation:
             "DADT": [f"dxdt_{state}" for state in self.states],
             **{f"_{prefix}": [f"{prefix}_{state}" for state in self.states] for prefix in _DOSING},
         }
+
+    def _subscripted(self, node: Node) -> Node:
+        arrays = self._arrays
         match node:
             case Call("THETA", (float(number),)):
                 return f"THETA{number:g}"
@@ -145,30 +163,64 @@ class _Translation:
                 raise RefusalError(statement.line, f"{statement.target} is not supported.")
         return statements
 
-    def _statements(self, wanted: Sequence[str]) -> Iterator[Statement]:
+    def _statements(self, wanted: Sequence[str], columns: Sequence[str]) -> Iterator[Statement]:
         code = {name: self._in_our_names(name, part) for name, part in self.code.items()}
-        later = [statement for name in _ORDER[2:] for statement in code[name]]
-        changing, touched = tree.assigned(later), {*tree.assigned(later), *tree.used(later)}
+        table = [*code["TABLE"], *code["PRED"], *self._definitions(wanted)]
+        changing = tree.assigned([*code["MAIN"], *code["ODE"], *table])
+        opening: list[Statement] = []
         for statement in (*code["GLOBAL"], *code["PREAMBLE"]):
             if not any(name in changing for name in tree.assigned([statement])):
-                yield statement
+                opening.append(statement)
             elif not isinstance(statement, Assign) or statement.value != 0.0:
-                yield If(call("<", "NEWIND", 2.0), [statement], [], statement.line)
-        for state, start in self.starts.items():
-            defaults = {f"{state}_0": start, **{f"{p}_{state}": float(p == "F") for p in _DOSING}}
-            yield from (Assign(name, value) for name, value in defaults.items() if name in touched)
-        yield from [heading("$MAIN")] * bool(code["MAIN"]) + code["MAIN"]
+                opening.append(If(IS_FIRST, [statement], [], statement.line))
+        inputs = [*columns, *_ROW_INPUTS]
+        first_rows, later = FirstRows(inputs, self.taken), [*code["ODE"], *table]
+        main = memory.with_lasting_values(code["MAIN"], [*opening, *later], first_rows)
+        starts = self._starts([*opening, *main, *later], [*opening, *later])
+        main = memory.with_starts(main, starts, inputs)
+        # Outside $MAIN, GUT_0 is the amount that the subject started with.
+        initial = [
+            n for n in tree.used(later) if n in starts and n.removesuffix("_0") in self.starts
+        ]
+        needs, held = first_rows.held([Plain(name) for name in initial], main)
+        firsts = dict(zip(initial, tree.used(held), strict=True))
+        yield from [
+            *first_rows.keeping(),
+            *opening,
+            *[heading("$MAIN")] * bool(main),
+            *main,
+            *needs,
+        ]
         for state, start in self.starts.items():
             for prefix, function in _DOSING.items():
                 if f"{prefix}_{state}" in changing:
                     yield Assign(call(function, state), f"{prefix}_{state}")
-            if f"{state}_0" in changing or start:
-                yield Assign(call(state, 0.0), f"{state}_0" if f"{state}_0" in changing else start)
-        yield from self._rates(code["ODE"])
-        yield from [heading("$TABLE")] * bool(code["TABLE"]) + code["TABLE"] + code["PRED"]
-        for name in (name for name in wanted if name in self.scope.macros.defined):
-            line = self.scope.macros.defined[name].line
-            value = read_expression(name, line, self.scope)
+            if (name := f"{state}_0") in changing or name in self.estimated_starts:
+                yield Assign(call(state, 0.0), name)
+            elif start:
+                yield Assign(call(state, 0.0), start)
+        yield from self._rates(tree.renamed(code["ODE"], firsts))
+        yield from [heading("$TABLE")] * bool(code["TABLE"]) + tree.renamed(table, firsts)
+
+    def _starts(
+        self, code: Sequence[Statement], outside_main: Sequence[Statement]
+    ) -> dict[str, float]:
+        """Of the names that mrgsolve gives each compartment, those that the code touches."""
+        starts = {f"{p}_{state}": float(p == "F") for state in self.states for p in _DOSING}
+        starts |= {f"{state}_0": start for state, start in self.starts.items()}
+        for name, line in tree.assigned(outside_main).items():
+            if name in starts:
+                raise RefusalError(line, f"assigning to {name} outside $MAIN is not supported.")
+        touched = {*tree.assigned(code), *tree.used(code)} - {value.name for value in self.values}
+        return {name: start for name, start in starts.items() if name in touched}
+
+    def _definitions(self, wanted: Sequence[str]) -> Iterator[Statement]:
+        """Of the wanted names that only a macro or $CAPTURE defines."""
+        texts = {name: (name, macro.line) for name, macro in self.scope.macros.defined.items()}
+        texts |= {new: (old, line) for new, old, line in self.captures if new != old}
+        for name in (name for name in wanted if name in texts):
+            text, line = texts[name]
+            value = read_expression(text, line, self.scope)
             yield from self._in_our_names("TABLE", [Assign(name, value, line)])
 
     def _rates(self, code: Sequence[Statement]) -> Iterator[Statement]:
@@ -187,43 +239,56 @@ class _Translation:
             yield from tree.renamed(equations_of(flows, states, section.line), names)
             return
         yield from code
+        given = tree.assigned(code)
         for state in states:
             rate = f"dxdt_{state}"
-            yield Assign(call("d/dt", state), rate if rate in tree.assigned(code) else 0.0)
+            yield Assign(call("d/dt", state), rate if rate in given else 0.0)
 
     def draft(self, wishes: Wishes) -> Draft:
-        captured = [name for part in self._all("CAPTURE") for name in blocks.listed_names(part)]
-        captured = list(dict.fromkeys([*self.scope.captured, *captured]))
-        whole = list(self._statements(list(dict.fromkeys([*captured, *wishes.observe]))))
+        table = data_columns(wishes, wishes.observe)
+        columns = [value.name for value in self.values if value.name in table.names]
+        if both := set(columns) & set(wishes.estimate):
+            raise RefusalError(0, f"--estimate {both.pop()}: the data have a column of this name.")
+        captured = list(
+            dict.fromkeys([*self.scope.captured, *(new for new, _, _ in self.captures)])
+        )
+        whole = list(self._statements(list(dict.fromkeys([*captured, *wishes.observe])), columns))
         noisy = flow.depending(whole, self.errors.names)
         stated = [name for name in captured if name in noisy]
         names = observed(wishes, stated if len(stated) == 1 else [], whole)
-        table = data_columns(wishes, names)
         statements = flow.needed(whole, names)
         outputs = [self._output(name, statements) for name in names]
         sds = {name: f"{name}_SD" for name, output in zip(names, outputs, strict=True) if output.sd}
         statements = linearised(statements, self.errors, sds, self.taken)
         results = [*names, *sds.values()]
-        helpers = [f"dxdt_{state}" for state in self.states]
+        helpers = {f"dxdt_{state}" for state in self.states} - {*names}
         statements = flow.inlined(flow.needed(statements, results), helpers)
-        columns = [value.name for value in self.values if value.name in table.names]
         statements = self._without_gaps(flow.in_order(statements, self.states), results, columns)
-        if both := set(columns) & set(wishes.estimate):
-            raise RefusalError(0, f"--estimate {both.pop()}: the data have a column of this name.")
-        read = tree.used(statements)
+        self._check_rows(statements, table)
+        read, kept = tree.used(statements), tree.assigned(statements)
         values = [value for value in self.values if value.name not in columns]
+        # NA stands where the data are to give the value.
+        values = [value for value in values if value.name in read or not math.isnan(value.start)]
         values += [sigma for sigma in self.sigmas if sigma.name in read]
         draft = Draft(
             "mrgsolve", "", values, self.blocks, "focei", statements, outputs, wishes.data
         )
         draft.data = {"dialect": "mrgsolve", "covariates": "next"}
+        if "DUR" in table:  # to mrgsolve it is a column like any other
+            name = unique("DUR_COLUMN", self.taken)
+            draft.data["columns"] = {name: "DUR"}
+            written = table.column("DUR").name
+            draft.statements = tree.renamed(
+                statements, {written: name} if written in columns else {}
+            )
         draft.notes = [
             "Between two rows a covariate has the later row's value, which is mrgsolve's default.",
             "A positive value stays positive.",
             *[f"The data's columns give the values of {listed(columns, 99)}."] * bool(columns),
+            *self.notes,
         ]
         if left := [
-            n for n in tree.assigned(whole) if n not in (*tree.assigned(statements), *helpers)
+            name for name in tree.assigned(whole) if name not in kept and name not in helpers
         ]:
             draft.notes.append(
                 f"Left out, as nothing observed depends on them: {listed(left, 99)}."
@@ -231,6 +296,21 @@ class _Translation:
         if idle := [f"${section.name}" for section in self._all("SET", "ENV")]:
             draft.notes.append(f"Not read, as they are no part of the model: {', '.join(idle)}.")
         return draft
+
+    def _check_rows(self, statements: Sequence[Statement], table: Table) -> None:
+        """mrgsolve runs its code at each additional dose too, as if that had a row."""
+        nodes = [node for s in tree.flattened(statements) for node in tree.nodes_in(s)]
+        carried = [name for n in nodes if tree.is_call(n, "previous") for name in tree.names(n)]
+        lasting = tree.used(flow.needed(statements, carried))
+        for name, spelling in _OF_DOSES.items():
+            if name in lasting and table.lenient_numbers("ADDL").any():
+                cause = f"{spelling} is not supported with ADDL. Give each dose a row of its own."
+                raise RefusalError(lasting[name], cause)
+        if "ROW_TIME" in tree.used(flow.needed(statements, ())):
+            self.notes.append(
+                "As in mrgsolve, TIME is that of the next row and stands still until then, so the "
+                "rows' times affect the predictions. SOLVERTIME would advance."
+            )
 
     def _output(self, name: str, statements: Sequence[Statement]) -> Output:
         """A simulation has no first order: an error under exp() is log-normal."""
@@ -252,26 +332,25 @@ class _Translation:
     def _without_gaps(
         self, statements: list[Statement], results: Sequence[str], columns: Sequence[str]
     ) -> list[Statement]:
-        """All variables are global, so they keep their values from row to row."""
         given = {*(value.name for value in (*self.values, *self.sigmas)), *self.effects}
         given |= {*self.states, *_BUILT_IN}
         variables = tree.assigned(statements)
         for name, line in tree.used(statements).items():
             if name not in given and name not in variables:
                 raise RefusalError(line, f"{name} is never assigned, or is not supported.")
-        gaps = flow.Gaps(statements, given, results)
-        defaults: dict[str, Node] = dict.fromkeys(gaps.conditional, 0.0)
-        # What is the same on every row may as well be read above its only assignment.
-        varying = flow.depending(
-            statements, [*columns, *self.states, *_BUILT_IN, *gaps.conditional]
-        )
-        writes = Counter(statement.target for statement in tree.assignments(statements))
-        for name in (*gaps.early, *gaps.partial):
-            own = [s for s in tree.assignments(statements) if s.target == name]
-            loops = flow.depending(statements, [name]).intersection(tree.used(own))
-            if name in varying or writes[name] > 1 or loops:
-                defaults[name] = call("previous", name)
-        return flow.with_defaults(statements, defaults)
+        outside = [s for name in ("MAIN", "TABLE") for s in self.code[name]]
+        sortable = {*tree.assigned(self.code["ODE"])} - {
+            *tree.used(self.code["MAIN"]),
+            *tree.assigned(outside),
+        }
+        inputs = [*columns, *self.states, "t", *_ROW_INPUTS]
+        statements, moved = memory.without_gaps(statements, results, given, inputs, sortable)
+        if moved:
+            self.notes.append(
+                f"$ODE reads {listed(moved, 99)} above their lines. They have their current values "
+                "here, and in mrgsolve those of its solver's last call."
+            )
+        return statements
 
 
 def _closed_form(section: Section) -> tuple[int, int, list[str]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from cgn_core.data.reading import listed
 from cgn_core.loading.importing import flow, tree
 from cgn_core.loading.importing.draft import Draft, Output, Wishes, residual_errors
+from cgn_core.loading.importing.first_rows import FirstRows
 from cgn_core.loading.importing.notation import text_of
 from cgn_core.loading.importing.residuals import Errors, linearised
 from cgn_core.loading.importing.tree import (
@@ -162,11 +163,9 @@ class _Translation:
         if (gaps := flow.Gaps(code, columns, ())).early or gaps.partial:
             cause = "CALLFL=1 is not supported with a variable that may be left unassigned."
             raise RefusalError(self.only_once, cause)
-        firsts = {n: unique(f"FIRST_{n}", self.taken) for n in tree.used(code) if n in columns}
-        for name, first in firsts.items():
-            value = call("ifelse", call("<", "NEWIND", 2.0), name, call("previous", first))
-            yield Assign(first, value, self.only_once, "CALLFL=1")
-        yield from tree.renamed(code, firsts)
+        first_rows = FirstRows(columns, self.taken)
+        _, held = first_rows.held(code)
+        yield from [*first_rows.keeping(self.only_once, "CALLFL=1"), *held]
 
     def _observation(self) -> tuple[list[Statement], Output, Errors]:
         """The code that gives Y, without its censoring."""
