@@ -26,7 +26,7 @@ from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
 from cgn_core.loading.problem_file.constants import read_constants
 from cgn_core.loading.problem_file.fixing import with_fixed
-from cgn_core.loading.problem_file.idle_changes import refuse_idle_changes
+from cgn_core.loading.problem_file.idle_changes import refuse_idle_changes, unused_among
 from cgn_core.loading.problem_file.measuring import Measuring
 from cgn_core.loading.problem_file.needs import names_in, note_hidden_columns, vocabulary
 from cgn_core.loading.problem_file.outside import black_box, model_files, relative_to
@@ -77,6 +77,7 @@ class Assembly:
         constants |= fixed
         self.compiler = Compiler(self.effects, constants, spec.ode)
         self.inputs = [*self.spec.parameters, *self.effects, *constants]
+        self.sbml_ids: list[str] = []
         self.equations = self._equations(table, formulas | by_arm)
         self.system = self.equations.system
         self.outputs = [self._output(name, output) for name, output in self.observe.items()]
@@ -114,9 +115,12 @@ class Assembly:
             cause = f"it needs the package {error.name}. Install cgn-core with its `petab` extra."
             raise document.error(("sbml",), cause) from None
         file = relative_to(self.path, spec.sbml)
-        equations = SbmlEquations(file, text, self.inputs, document, table, formulas)
+        treatments = [*spec.scenarios.values(), *spec.candidates.values()]
+        dosed = "AMT" in table or "RATE" in table or any(entry.doses for entry in treatments)
+        equations = SbmlEquations(file, text, self.inputs, document, table, formulas, dosed)
         if spec.random and equations.system.events:
             raise document.error(("random",), "a model with events cannot have random effects.")
+        self.sbml_ids = equations.ids
         return equations
 
     def _events(self) -> Events:
@@ -143,7 +147,8 @@ class Assembly:
                 spec, predictor, noise, events.subjects, self.fixed_omega
             )
         if self.document.borrowed:
-            refuse_idle_changes(self.document, self.as_written, self._used_names())
+            in_model = {*self._used_names(), *self.sbml_ids}
+            refuse_idle_changes(self.document, self.as_written, in_model)
         if spec.is_symbolic:
             self._note_unused()
             note_hidden_columns(spec, self.equations, table, self.document)
@@ -282,6 +287,10 @@ class Assembly:
             if name not in used:
                 place = self.document.place("parameters", name)
                 warn(f"{place}: nothing observed depends on {self.shown.get(name, name)}.")
+        if self.spec.sbml is not None:  # a mistyped id would leave the model's own value in force
+            for name in unused_among(self.spec.constants, self.as_written, {*self.sbml_ids}):
+                hint = suggest(name, self.sbml_ids)
+                warn(f"{self.document.place('constants', name)}: nothing uses {name}. {hint}")
 
     def _measuring(self) -> Measuring:
         varying = {*self.spec.parameters, *self.effects, *(x.name for x in self.system.states)}

@@ -54,8 +54,8 @@ def vocabulary(
         outputs=list(outputs),
         covariates=covariates,
         needs_time=bool(states) or TIME.name in used,
-        with_rate=[state.name for state, entry in dosing if entry.rate is not ZERO],
-        with_duration=[state.name for state, entry in dosing if entry.duration is not ZERO],
+        with_rate=[label[state.name] for state, entry in dosing if entry.rate is not ZERO],
+        with_duration=[label[state.name] for state, entry in dosing if entry.duration is not ZERO],
         black_box=black_box,
         with_start=[label[state.name] for state in system.initial],
         measures={
@@ -69,7 +69,7 @@ def vocabulary(
         lagging=[name for name in covariates if name in lagging],
         lagged_fraction=[name for name in covariates if name in lagged_fraction],
         unfilled=[
-            state.name
+            label[state.name]
             for state, entry in dosing
             if system.definitions.get(entry.bioavailability, entry.bioavailability) is ZERO
         ],

@@ -17,6 +17,7 @@ from cgn_core.models.equations import Equations
 from cgn_core.models.expressions import CycleError, leaves
 from cgn_core.models.sbml import AMOUNT, NO_VALUE, Override, SbmlReader, parse_sbml
 from cgn_core.models.syntax import Token
+from cgn_core.models.system import Dosing
 from cgn_core.models.triggers import check_events
 
 _START = "_0"  # after the id of something that changes, it names its start value
@@ -25,7 +26,8 @@ _START = "_0"  # after the id of something that changes, it names its start valu
 class SbmlEquations(Equations):
     """The problem file's names and the data's columns give values to the model's ids.
 
-    Equations beside the model may use its ids, and add variables and states.
+    Equations beside the model may use its ids, add variables and states, and time its doses.
+    `dosed` says whether the data, a scenario or a candidate gives any.
     """
 
     def __init__(
@@ -36,27 +38,29 @@ class SbmlEquations(Equations):
         document: Document,
         table: Table,
         formulas: Mapping[str, tuple[str, str]],
+        dosed: bool,
     ) -> None:
         sbml = parse_sbml(read_text(file, limits.MODEL_FILE_BYTES), str(file))
         self._file = file
         self._columns: list[str] = []
-        self._ids, changing, computed = SbmlReader(sbml, {}, str(file)).kinds()
-        self._built_in = {name: v for name, v in self._built_in.items() if name not in self._ids}
+        self.ids, changing, computed = SbmlReader(sbml, {}, str(file)).kinds()
+        self._changing = changing
+        self._built_in = {name: v for name, v in self._built_in.items() if name not in self.ids}
         super().__init__(
             text,
             declared,
             document.name,
             document.line("equations"),
-            lambda name: name in table or name in self._ids,
+            lambda name: name in table or name in self.ids,
             formulas,
         )
         own = self.own_names
-        settable = {name: name for name in self._ids if name not in (*changing, *computed)}
-        settable |= {name + _START: name for name in changing if name + _START not in self._ids}
+        settable = {name: name for name in self.ids if name not in (*changing, *computed)}
+        settable |= {name + _START: name for name in changing if name + _START not in self.ids}
         for name in own:
-            if name in self.changed_columns and name in self._ids:
+            if name in self.changed_columns and name in self.ids:
                 raise self.changed_columns[name].error(f"{name} cannot be set from its own value.")
-            if name in self._ids and (name not in settable or name in self.states):
+            if name in self.ids and (name not in settable or name in self.states):
                 hint = f" Its start value is named {name}{_START}." * (name in changing)
                 raise InputError(f"{document.name}: {file.name} itself computes {name}.{hint}")
         self._columns = [
@@ -68,13 +72,17 @@ class SbmlEquations(Equations):
             warn(f"{file}: {settable[name]} takes its value from the data's column {name}.")
         given = [name for name in (*own, *self._columns) if name in settable]
         overrides = {settable[name]: Override(Symbol(name)) for name in given}
-        # A dose is an amount, whatever the size of its compartment.
-        model = SbmlReader(sbml, overrides, str(file), as_amounts="AMT" in table).system()
+        # A dose is an amount, and it is the amounts that stay when a column resizes a compartment.
+        sizes = {compartment.getId() for compartment in sbml.getModel().getListOfCompartments()}
+        resized = any(name in sizes and name not in declared for name in given)
+        model = SbmlReader(sbml, overrides, str(file), as_amounts=dosed or resized).system()
+        stored = {Symbol(state.name.removesuffix(AMOUNT)): state for state in model.states}
         self.system.definitions.update(model.definitions)
         self.system = replace(
             self.system,
             rates=model.rates | self.system.rates,
             initial=model.initial | self.system.initial,
+            dosing={stored.get(x, x): entry for x, entry in self.system.dosing.items()},
             events=model.events,
             stepwise=model.stepwise,
         )
@@ -84,9 +92,17 @@ class SbmlEquations(Equations):
         self._check_values(self.system.expressions())
         check_events(self.system, str(file))
 
+    def _check_targets(self) -> None:
+        """The model's own states take `alag(x)` and its like, although they have no line here."""
+        own = self.states
+        timed = [name for kind, name in self._assigned if kind in Dosing._fields]
+        self.states = [*own, *(name for name in timed if name in self._changing)]
+        super()._check_targets()
+        self.states = own
+
     @property
     def names(self) -> list[str]:
-        return [*self.own_names, *self._ids]
+        return [*self.own_names, *self.ids]
 
     @property
     def undefined(self) -> dict[str, Token]:
