@@ -52,6 +52,10 @@ class Schedule:
     def subjects(self) -> int:
         return len(self.starts) - 1
 
+    @property
+    def earliest_start(self) -> float:
+        return float(self.records["time"][self.starts[:-1]].min())
+
     @cached_property
     def observation_order(self) -> Ints:
         """The file position of each observation, in the order in which they are simulated."""

@@ -155,8 +155,9 @@ class Assembly:
         # A whole point ends with the entries of omega.
         leading = list(spec.parameters)
         leading += [f"<omega {index}>" for index in range(len(parameters) - len(leading))]
+        start = events.schedule.earliest_start
         scenarios = Scenarios(
-            self.document, self.equations, self.compiler, table, spec.data, leading
+            self.document, self.equations, self.compiler, table, spec.data, start, leading
         )
         return Problem(
             name=self.path.stem if self.subject is None else f"{self.path.stem}-{self.subject}",

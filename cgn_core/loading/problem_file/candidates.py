@@ -49,7 +49,8 @@ class TableLaboratory:
                 raise self.document.error((*key, "samples", output), cause)
         model, options = self.measuring.model, self.measuring.options
         sampled = {output: self._sampled(output) for output in outputs}
-        new = NewSubject(self.document, key, spec, model, self.events.table, options, sampled)
+        table, start = self.events.table, self.events.schedule.earliest_start
+        new = NewSubject(self.document, key, spec, model, table, options, start, sampled)
         new.check_keys(constants)
         changed = {entry: float(value) for entry, value in spec.set.items() if entry in constants}
         place = self.document.address(*key)

@@ -11,7 +11,8 @@ from cgn_core.data.names import DOSE_COLUMNS, STANDARD_COLUMNS
 from cgn_core.data.options import DataOptions
 from cgn_core.data.vocabulary import Vocabulary
 from cgn_core.errors import suggest
-from cgn_core.files.documents import Document
+from cgn_core.files.documents import Document, Key
+from cgn_core.files.notes import warn
 from cgn_core.loading.problem_file.planned import PLACEHOLDER
 from cgn_core.loading.problem_file.schema import Treatment
 from cgn_core.models.requests import HasText
@@ -25,6 +26,7 @@ class NewSubject:
     model: Vocabulary
     data: Table
     options: DataOptions
+    start: float  # when the data's earliest subject starts
     # The data's samples of each output. Their cells stand in for a covariate of outputs alone.
     sampled: Mapping[str, Mask] = field(default_factory=dict)
 
@@ -47,6 +49,8 @@ class NewSubject:
                 raise self.document.error(key, cause)
             if isinstance(value, str) and entry not in self._texts:
                 raise self.document.error(key, f"{value!r} is not a number.")
+            if entry in self._texts:
+                self._note_unknown_text(entry, key)
         for index, dose in enumerate(self.spec.doses):
             for column in dose:
                 if column.upper() not in STANDARD_COLUMNS:
@@ -54,6 +58,25 @@ class NewSubject:
                         (*self.key, "doses", index, column),
                         f"unknown key. {suggest(column, STANDARD_COLUMNS)}",
                     )
+            self._check_dose(Table.of("", [dose]), (*self.key, "doses", index))
+
+    def _check_dose(self, row: Table, key: Key) -> None:
+        def has(*names: str) -> bool:
+            return not all(row.column(name).blank[0] for name in names)
+
+        if has("DV") and not has("AMT", "RATE", "EVID", "MDV"):
+            raise self.document.error(key, "this is a sample, and only doses belong here.")
+        if has("II") and not has("ADDL", "SS"):
+            warn(f"{self.document.address(*key)}: `II` without `ADDL` or `SS` gives one dose only.")
+
+    def _note_unknown_text(self, name: str, key: Key) -> None:
+        """A mistyped level equals no text that the equations ask for, and so passes for another."""
+        requests = self.model.requests.values()
+        known = [r.text for r in requests if isinstance(r, HasText) and r.column == name]
+        known += self.data.column(name).texts
+        if (text := self.cells_set()[name]) not in known:
+            cause = f"neither the data nor the equations have {text!r}. {suggest(text, known)}"
+            warn(f"{self.document.address(*key)}: {cause}")
 
     def cells_set(self) -> dict[str, str]:
         """The covariates under `set`, as a table would hold them."""
@@ -73,6 +96,8 @@ class NewSubject:
             for output, times in samples.items()
             for time in times
         ]
+        if self._would_start_late(rows):
+            rows.append({**of_doses, "TIME": repr(self.start), "EVID": "2"})
         section, name = self.key
         place = f"{self.document.place(*self.key)}: {section.removesuffix('s')} {name}, dose"
         return Table.of(place, rows), DataOptions(
@@ -82,6 +107,12 @@ class NewSubject:
             dialect=self.options.dialect,
             dose_into=self.options.dose_into,
         )
+
+    def _would_start_late(self, rows: Sequence[Mapping[str, str]]) -> bool:
+        """Where a subject starts at its first row, the times asked for would move its start."""
+        if not (self.options.by_row and self.model.states):
+            return False
+        return bool(Table.of("", rows).lenient_numbers("TIME").min() > self.start)
 
     def _covariates(self, output: str) -> dict[str, str]:
         # These say what a row is, so the subject's own rows have them.

@@ -27,6 +27,7 @@ class Scenarios:
     compiler: Compiler
     data: Table
     options: DataOptions
+    start: float  # when the data's earliest subject starts
     leading: Sequence[str]  # the names of a whole point
 
     def build(self, name: str, spec: ScenarioSpec) -> Scenario:
@@ -35,7 +36,7 @@ class Scenarios:
         outputs = [[self.equations.expression(text, place)] for text in spec.outputs]
         named = dict(zip(spec.outputs, outputs, strict=True))
         model = vocabulary(self.equations, named, self.data, black_box=False)
-        subject = NewSubject(self.document, key, spec, model, self.data, self.options)
+        subject = NewSubject(self.document, key, spec, model, self.data, self.options, self.start)
         subject.check_keys(constants)
         times = np.linspace(spec.times.start, spec.times.end, spec.times.count)
         table, options = subject.table(dict.fromkeys(spec.outputs, times.tolist()))
