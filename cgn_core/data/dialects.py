@@ -33,11 +33,13 @@ def filtered_as_nonmem(table: Table, options: DataOptions) -> Table:
     """A row stays if it meets any entry of `keep` and none of `ignore`, be it a dose or not."""
     whole = table.with_aside()
     ignored, accepted = np.zeros((2, len(table)), bool)
-    for found, filters in ((ignored, options.ignore), (accepted, options.keep)):
-        for name, conditions in filters.items():
+    for found, option in ((ignored, "ignore"), (accepted, "keep")):
+        for name, conditions in getattr(options, option).items():
             column = whole.require(name, " to filter on").written
             for condition in conditions:
-                found |= _meets(table, column, condition)
+                if not (met := meets(table, column, condition)).any():
+                    table.warn(f"no row has the {name} {condition} given under `{option}`.")
+                found |= met
     kept = ~ignored & (accepted | (not options.keep))
     if not kept.any() and len(table):
         raise InputError(f"{table.file}: `keep` and `ignore` leave no rows.")
@@ -46,7 +48,7 @@ def filtered_as_nonmem(table: Table, options: DataOptions) -> Table:
     return replace(table.take(kept), left_out=left_out)
 
 
-def _meets(table: Table, column: Column, condition: str) -> Mask:
+def meets(table: Table, column: Column, condition: str) -> Mask:
     if not (found := _CONDITION.fullmatch(condition)):
         return table.matches(column, [condition])
     operator, wanted = found[1].upper(), found[2]

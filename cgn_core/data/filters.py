@@ -25,12 +25,11 @@ def filtered(table: Table, options: DataOptions, model: Vocabulary | None) -> Ta
                 continue  # only the model can tell what these are in a wide table
             column = whole.with_synonym(column_key(name)).require(name, " to filter on").written
             matched = table.matches(column, wanted)
-            if not (removed := ~matched if option == "keep" else matched).any():
-                table.warn(
-                    f"every row has the {name} given under `keep`."
-                    if option == "keep"
-                    else f"no row has the {name} given under `ignore`."
-                )
+            removed = ~matched if option == "keep" else matched
+            if option == "keep" and not removed.any():
+                table.warn(f"every row has the {name} given under `keep`.")
+            if absent := [value for value in wanted if not table.matches(column, [value]).any()]:
+                table.warn(f"no row has the {name} {listed(absent)} given under `{option}`.")
             entries.append((option, column, removed))
     kept = np.ones(len(table), bool)
     for _, _, removed in entries:

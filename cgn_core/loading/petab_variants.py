@@ -56,9 +56,13 @@ def changed(problem: Problem, variant: Variant, file: Path, document: Document) 
     kept = np.ones(len(problem.observations), bool)
     for name, values in left_out.items():
         table = measurements(file, document)
-        rows = table.matches(table.require(name, " to leave out"), values)
-        if not rows.any() or not (kept := kept & ~rows).any():
-            raise variant.error(("leave_out", name), "it must leave out some rows, but not all.")
+        column = table.require(name, " to leave out")
+        for value in values or [""]:
+            if not (rows := table.matches(column, [value])).any():
+                raise variant.error(("leave_out", name), f"no sample has the value {value!r}.")
+            kept &= ~rows
+    if not kept.any():
+        raise variant.error(("leave_out",), "it leaves no samples.")
     starts = dict(zip(problem.parameter_names, problem.nominal.tolist(), strict=True))
     for name in fix:
         if name not in starts:

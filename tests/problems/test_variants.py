@@ -102,6 +102,8 @@ def test_a_petab_variant_is_the_problem_with_edited_tables(reference, tmp_path):
     assert variant.parameter_names == edited.parameter_names
     x = 1.1 * edited.nominal
     assert variant.objective(x) == pytest.approx(edited.objective(x), rel=1e-6)
+    with pytest.raises(cgn.InputError, match=r"leave_out\.time: no sample has the value '7'"):
+        cgn.load_problem(file, variant={"leave_out": {"time": [5, 7]}})
     with pytest.raises(cgn.InputError, match="variant: observe: a PEtab problem takes `fix`"):
         cgn.load_problem(file, variant={"observe": {}})
 
@@ -170,3 +172,36 @@ def test_what_a_file_fixes_is_replaced_freed_and_fingerprinted(write_problem):
     moved = cgn.load_problem(file, variant={"parameters": {"a": {"start": 3}}, "fix": ["a"]})
     assert moved.predict([1]).item() == 3
     assert moved.fingerprint != cgn.load_problem(file).fingerprint
+
+
+@pytest.mark.parametrize("dialect", [None, "nonmem"])
+@pytest.mark.parametrize(
+    ("variant", "message"),
+    [
+        ({"data": {"ignore": {"ID": 7}}}, "data.ignore.ID: no row has the ID '7'. Choose from: 1,"),
+        ({"data": {"ignore": {"ARM": ["a", "B"]}}}, "data.ignore.ARM: no row .* mean 'b'"),
+        ({"data": {"keep": {"TIME": [1, "> 2h"]}}}, "data.keep.TIME: no row has the TIME '> 2h'"),
+        ({"data": {"keep": {"TIME": "< 9"}}}, "data.keep: it leaves the same rows as the plain"),
+        ({"data": {"ignore": {"DV": 5}}}, "data.ignore.DV: it leaves the same rows as the plain"),
+        ({"leave_out": {"ID": [1, 2]}}, "leave_out: it leaves no samples"),
+    ],
+)
+def test_a_filter_that_a_variant_adds_must_do_something(write_problem, dialect, variant, message):
+    file = write_problem("y = k", ARMS, data_options={"dialect": dialect, "ignore": {"ID": 3}})
+    with pytest.raises(cgn.InputError, match=f"^variant: {message}"):
+        cgn.load_problem(file, variant=variant)
+
+
+@pytest.mark.parametrize("dialect", [None, "nonmem"])
+def test_a_variant_may_repeat_or_lift_the_files_own_filters(write_problem, dialect):
+    file = write_problem("y = k", ARMS, data_options={"dialect": dialect, "ignore": {"ID": [3, 9]}})
+    assert "no row has the ID 9 given under `ignore`" in cgn.load_problem(file).reading.warnings[0]
+    for ignored, subject, values in (
+        ([1, 3, 9], None, [4, 3]),
+        ([3, 9], None, [2, 1, 4, 3]),
+        ([1, 3], "2", [4, 3]),
+        (None, None, [2, 1, 4, 3, 5]),
+    ):
+        variant = {"data": {"ignore": {"ID": ignored}}}
+        problem = cgn.load_problem(file, subject=subject, variant=variant)
+        assert problem.observations.values.tolist() == values

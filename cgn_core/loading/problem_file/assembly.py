@@ -27,6 +27,7 @@ from cgn_core.loading.problem_file.compiler import Compiler
 from cgn_core.loading.problem_file.constants import read_constants
 from cgn_core.loading.problem_file.fixing import with_fixed
 from cgn_core.loading.problem_file.idle_changes import refuse_idle_changes, unused_among
+from cgn_core.loading.problem_file.idle_filters import refuse_idle_filters
 from cgn_core.loading.problem_file.measuring import Measuring
 from cgn_core.loading.problem_file.needs import names_in, note_hidden_columns, vocabulary
 from cgn_core.loading.problem_file.outside import black_box, model_files, relative_to
@@ -99,6 +100,8 @@ class Assembly:
         self.model = vocabulary(
             self.equations, named, table, not spec.is_symbolic, censoring, self.arguments
         )
+        if plain is not None:
+            refuse_idle_filters(document, plain, table, self.model)
         chosen = None if subject is None else str(subject)
         self.table = chosen_rows(table, options, self.model, chosen)
 

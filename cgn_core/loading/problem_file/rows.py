@@ -35,7 +35,10 @@ def read_rows(path: Path, spec: ProblemSpec, document: Document) -> tuple[Table,
         for value in values or [""]:
             if not _samples_with(chosen, name, [value]).any():
                 raise document.error(("leave_out", name), f"no sample has the value {value!r}.")
-    gone |= np.bincount(subject, _samples(table) & ~gone)[subject] == 0
+    stays = _samples(table) & ~gone
+    if not stays[np.isin(table.lines, chosen.lines)].any():
+        raise document.error(("leave_out",), "it leaves no samples.")
+    gone |= np.bincount(subject, stays)[subject] == 0
     mark = Column(_MARK, ["0", "1"], gone.astype(np.int64))
     options = spec.data.model_copy(update={"ignore": spec.data.ignore | {_MARK: ["1"]}})
     return replace(table, aside=table.aside | {_MARK: [mark]}), options
