@@ -1,5 +1,6 @@
 """Rows of text under names, and how to speak of them to the user."""
 
+import json
 import operator
 import re
 import unicodedata
@@ -47,6 +48,9 @@ class Column:
 
     def __getitem__(self, row: int) -> str:
         return self.texts[self.codes[row]]
+
+    def take(self, rows: Mask | Ints) -> "Column":
+        return replace(self, codes=self.codes[rows])
 
     @property
     def written(self) -> "Column":
@@ -165,7 +169,7 @@ class Table:
             hint = (
                 f"The file's decimal mark is {self.decimal!r}; use one throughout."
                 if cells.is_number(cell)
-                else f"`recode: {{{name}: {{{cell}: ...}}}}` can give it one."
+                else f"`recode: {{{name}: {{{_as_key(cell)}: ...}}}}` can give it one."
             )
             self.refuse(wrong, name, f"not a number. {hint}")
         return np.where(np.isfinite(values), values, missing)
@@ -189,10 +193,7 @@ class Table:
 
     def take(self, rows: Mask | Ints) -> "Table":
         columns, aside = (
-            {
-                key: [replace(column, codes=column.codes[rows]) for column in alike]
-                for key, alike in part.items()
-            }
+            {key: [column.take(rows) for column in alike] for key, alike in part.items()}
             for part in (self.columns, self.aside)
         )
         turns = None if self.turns is None else self.turns[rows]
@@ -213,6 +214,11 @@ class Table:
             elif bound is not None:
                 found |= np.isnan(values) if np.isnan(bound) else values == bound
         return found
+
+
+def _as_key(cell: str) -> str:
+    """As YAML needs it."""
+    return cell if re.fullmatch(r"\w[\w .-]*", cell) else json.dumps(cell, ensure_ascii=False)
 
 
 def remedy(name: str) -> str:

@@ -8,6 +8,7 @@ from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.data.carrying import Carrying
 from cgn_core.data.columns import Table
 from cgn_core.data.doubts import note_missing_codes
+from cgn_core.data.labels import is_label, note_other_spellings
 from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import listed
 from cgn_core.data.vocabulary import Vocabulary
@@ -39,13 +40,20 @@ def read_covariates(table: Table, model: Vocabulary, rows: Rows, options: DataOp
         "EVID": np.where((rows.evid == 0) & ~rows.observed & ("EVID" not in table), 2, rows.evid),
         "MDV": 1.0 - rows.observed,
     }
+    compared: dict[str, set[str]] = {}
+    for request in map(model.requests.get, model.covariates):
+        if isinstance(request, HasText):
+            compared.setdefault(request.column, set()).add(request.text)
+    for name, texts in compared.items():
+        note_other_spellings(table, table.require(name, " to compare with text"), texts)
     columns, carried = {}, {}
     for name in model.covariates:
         request = model.requests.get(name)
         if isinstance(request, OfRow) or (options.by_row and name in ("EVID", "MDV")):
             columns[name] = of_row[name]
         elif isinstance(request, HasText):
-            columns[name] = _filled(table, request.column, _has_text(table, request), rows)
+            found = _has_text(table, request, compared[request.column])
+            columns[name] = _filled(table, request.column, found, rows)
         elif isinstance(request, Previous):
             carried[name] = request
         elif request is None:
@@ -84,13 +92,15 @@ def _numbers(table: Table, name: str, rows: Rows, options: DataOptions) -> Float
     return filled
 
 
-def _has_text(table: Table, request: HasText) -> Floats:
-    column = table.require(request.column, " to compare with text")
+def _has_text(table: Table, request: HasText, compared: set[str]) -> Floats:
+    """A text that the equations ask for is no gap, even if it is `NA`."""
+    column = table.column(request.column)
     matched = column.map(request.text.__eq__, bool)
     if not matched.any() and table.header:  # a scenario's table has one value only
         held = listed(map(repr, dict.fromkeys(column.texts[code] for code in column.codes)))
         table.warn(f"no row has the {column.name} {request.text!r}. It holds {held}.")
-    return np.where(column.missing & ~matched, np.nan, matched)
+    known = column.map(lambda cell: is_label(cell) or cell in compared, bool)
+    return np.where(known, matched, np.nan)
 
 
 def _filled(table: Table, name: str, values: Floats, rows: Rows, from_zero: bool = False) -> Floats:

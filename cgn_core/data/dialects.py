@@ -8,6 +8,7 @@ import numpy as np
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.data import cells
 from cgn_core.data.columns import Column, Table
+from cgn_core.data.labels import note_near_misses
 from cgn_core.data.options import DataOptions
 from cgn_core.data.vocabulary import Vocabulary
 from cgn_core.errors import InputError
@@ -36,6 +37,7 @@ def filtered_as_nonmem(table: Table, options: DataOptions) -> Table:
     for found, option in ((ignored, "ignore"), (accepted, "keep")):
         for name, conditions in getattr(options, option).items():
             column = whole.require(name, " to filter on").written
+            note_near_misses(table, column, conditions)
             for condition in conditions:
                 if not (met := meets(table, column, condition)).any():
                     table.warn(f"no row has the {name} {condition} given under `{option}`.")

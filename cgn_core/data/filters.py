@@ -7,6 +7,7 @@ import numpy as np
 from cgn_core.arrays import Ints, Mask
 from cgn_core.data.columns import Column, Table
 from cgn_core.data.kinds import settling_rows
+from cgn_core.data.labels import note_near_misses
 from cgn_core.data.names import DOSE_COLUMNS, column_key, standard_name
 from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import listed
@@ -25,6 +26,7 @@ def filtered(table: Table, options: DataOptions, model: Vocabulary | None) -> Ta
                 continue  # only the model can tell what these are in a wide table
             column = whole.with_synonym(column_key(name)).require(name, " to filter on").written
             matched = table.matches(column, wanted)
+            note_near_misses(table, column, wanted)
             removed = ~matched if option == "keep" else matched
             if option == "keep" and not removed.any():
                 table.warn(f"every row has the {name} given under `keep`.")

@@ -1,16 +1,19 @@
 """`per`: one parameter for each value of a column, and a formula that picks the row's own."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from cgn_core import limits
-from cgn_core.data.cells import to_number
+from cgn_core.data.cells import is_missing, is_number, to_number
 from cgn_core.data.columns import Table
+from cgn_core.data.labels import labels_in, likeness, note_other_spellings, same_number
 from cgn_core.data.names import column_key
+from cgn_core.data.subjects import subjects_of
 from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document, Key
-from cgn_core.files.notes import silence
+from cgn_core.files.notes import silence, warn
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.models.syntax import NAME
 
@@ -42,8 +45,7 @@ def written_out(spec: ProblemSpec, table: Table, document: Document, subject: st
             cause = f"{entry.per} has empty cells, which NONMEM's dialect reads as 0. Fill them in."
             raise document.error(key, cause)
         values = _values(rows, entry.per)
-        if not values or any('"' in label or "\n" in label for label in values):
-            raise document.error(key, f"{entry.per} must hold values, without quotation marks.")
+        _check_labels(rows, entry.per, values, document, key)
         limits.check(document.name, "parameters", len(parameters) + len(values), limits.PARAMETERS)
         _check_treatments(spec, document, entry.per, list(values))
         own = {f"{name}.per.{index}": label for index, label in enumerate(values)}
@@ -77,11 +79,32 @@ def _has_gaps(rows: Table, name: str) -> bool:
 def _values(rows: Table, name: str) -> dict[str, str]:
     """In order of appearance: each one's label, and how an equation writes it."""
     column = rows.column(name)
-    texts = list(dict.fromkeys(column.map(str, object)[~column.missing]))
-    numbers = [number for text in texts if (number := to_number(text, rows.decimal)) is not None]
+    texts = labels_in(column)
+    read = [to_number(text, rows.decimal) for text in texts if not is_missing(text)]
+    numbers = [number for number in read if number is not None]
     if len(numbers) == len(texts):
         return {_label(value): repr(value) for value in numbers if value or not _is_amount(name)}
     return {text: f'"{text}"' for text in texts}
+
+
+def _check_labels(
+    rows: Table, name: str, values: Collection[str], document: Document, key: Key
+) -> None:
+    column = rows.column(name)
+    if not values:
+        raise document.error(key, f"the column {name} is empty.")
+    unfit = column.map(lambda cell: '"' in cell or "\n" in cell, bool)
+    rows.refuse(unfit, name, "under `per`, a value cannot hold a quotation mark or a line break.")
+    first = {likeness(text): text for text in reversed(list(values))}
+    if not all(map(is_number, values)):
+        note_other_spellings(rows, column, list(first.values()))
+    if column.positions != rows.column("ID").positions:
+        return
+    if all(map(is_number, values)) and (twins := same_number(labels_in(column), rows)):
+        cause = f"the subjects {twins} are the same number. Put a letter before each {name}."
+        raise document.error(key, cause)
+    if len(subjects_of(rows)[0]) > len(values):
+        warn(f"{document.address(*key)}: subjects with the same {name} share one parameter.")
 
 
 def _label(value: float | str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from cgn_core.arrays import Mask
 from cgn_core.data.columns import Column, Table
 from cgn_core.data.kinds import settling_rows
+from cgn_core.data.labels import note_near_misses
 from cgn_core.data.names import column_key
 from cgn_core.data.options import DataOptions
 from cgn_core.data.subjects import owners, with_turns
@@ -32,6 +33,7 @@ def read_rows(path: Path, spec: ProblemSpec, document: Document) -> tuple[Table,
     gone = np.zeros(len(table), bool)
     for name, values in spec.leave_out.items():
         gone |= _samples_with(table, name, values)
+        note_near_misses(table, _column(table, name), values)
         for value in values or [""]:
             if not _samples_with(chosen, name, [value]).any():
                 raise document.error(("leave_out", name), f"no sample has the value {value!r}.")
@@ -50,5 +52,8 @@ def _samples(table: Table) -> Mask:
 
 
 def _samples_with(table: Table, name: str, values: list[str]) -> Mask:
-    column = table.with_aside().with_synonym(column_key(name)).require(name, " to leave out")
-    return table.matches(column.written, values) & _samples(table)
+    return table.matches(_column(table, name), values) & _samples(table)
+
+
+def _column(table: Table, name: str) -> Column:
+    return table.with_aside().with_synonym(column_key(name)).require(name, " to leave out").written
