@@ -150,3 +150,46 @@ def test_a_program_is_given_its_parameters_under_their_own_names(problem_of, tmp
     )
     box = problem_of(None, DATA, command=["sh", "box.sh"], parameters=per("ARM"))
     assert box.predict([0.2, 0.7, 1])[0] == pytest.approx([0.2, 0.2, 0.7, 0.7, 0.2])
+
+
+def test_what_speaks_of_an_arm_that_is_left_out_is_passed_over(write_problem):
+    treatment = {"doses": [{"AMT": 1}], "set": {"ARM": "fed"}}
+    file = write_problem(
+        MODEL,
+        DATA.replace("7,,", "7,fed,"),
+        parameters=per("ARM"),
+        fix={"F[fed]": 0.5},
+        derived={"food": "F[fed] / F[fasted]", "twice": "2 * F[ fasted ]"},
+        constraints=["F[fed] < F[fasted]", "k < 1"],
+        scenarios={"one": treatment | {"outputs": ["y"], "times": {"end": 1}}},
+        candidates={"more": treatment | {"samples": {"y": 1}}},
+    )
+    left_out = cgn.load_problem(file, variant={"leave_out": {"ARM": "fed"}})
+    for problem in (left_out, cgn.load_problem(file, subject="2")):
+        assert problem.parameter_names == ["F[fasted]", "k"]
+        assert [*problem.derived, *problem.scenarios, *problem.candidates] == ["twice"]
+        assert problem.predict([0.2, 0.5])[0] == pytest.approx(2 * np.exp([-0.5, -1.5]))
+        assert np.isnan(problem.objective([0.2, 1.5])).all()
+    assert sum("no row with the ARM fed" in text for text in left_out.reading.warnings) == 5
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "message"),
+    [
+        (
+            MODEL,
+            "F[fastd]",
+            r"derived\.r: no parameter is named F\[fastd\]\. Did you mean 'F\[fasted",
+        ),
+        (MODEL, "F", r"derived\.r: it may depend .* Choose from: F\[fed\], F\[fasted\], k\.$"),
+        (MODEL + " * zzz", "k", "'zzz' is not a parameter.* Choose from: k, y, F, ID"),
+    ],
+)
+def test_errors_name_arms_as_users_write_them(problem_of, model, text, message):
+    with pytest.raises(cgn.InputError, match=message):
+        problem_of(model, DATA, parameters=per("ARM"), derived={"r": text})
+
+
+def test_a_chosen_subject_takes_the_place_of_those_that_the_file_keeps(write_problem):
+    file = write_problem(MODEL, DATA, parameters=per("ID"), data_options={"keep": {"ID": 7}})
+    assert cgn.load_problem(file, subject="3").parameter_names == ["F[3]", "k"]

@@ -1,7 +1,8 @@
 """`per`: one parameter for each value of a column, and a formula that picks the row's own."""
 
-import re
 from collections.abc import Collection
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 from cgn_core import limits
@@ -14,6 +15,8 @@ from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document, Key
 from cgn_core.files.notes import silence, warn
+from cgn_core.loading.problem_file.absent_arms import arms_chosen, without_absent
+from cgn_core.loading.problem_file.arm_names import arm_label, inner_name, with_inner_names
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.models.syntax import NAME
 
@@ -47,22 +50,23 @@ def written_out(spec: ProblemSpec, table: Table, document: Document, subject: st
         values = _values(rows, entry.per)
         _check_labels(rows, entry.per, values, document, key)
         limits.check(document.name, "parameters", len(parameters) + len(values), limits.PARAMETERS)
+        absent = set(_values(table, entry.per))
+        with nullcontext() if subject is None else silence():
+            spec = without_absent(spec, document, name, entry.per, absent - set(values))
         _check_treatments(spec, document, entry.per, list(values))
-        own = {f"{name}.per.{index}": label for index, label in enumerate(values)}
+        own = {inner_name(name, index): label for index, label in enumerate(values)}
         parameters |= dict.fromkeys(own, entry)
         shown |= {inner: f"{name}[{label}]" for inner, label in own.items()}
         terms = [f"({entry.per} == {values[label]}) * {inner}" for inner, label in own.items()]
         formulas[name] = (" + ".join(terms), document.place(*key))
 
-    def with_inner_names(text: str) -> str:
-        for inner, name in shown.items():
-            text = re.sub(rf"(?<![\w.]){re.escape(name)}", inner, text)
-        return text
+    def inner(text: str, *key: str | int) -> str:
+        return with_inner_names(text, shown, partial(document.error, key))
 
     changes = {
         "parameters": parameters,
-        "derived": {name: with_inner_names(text) for name, text in spec.derived.items()},
-        "constraints": list(map(with_inner_names, spec.constraints)),
+        "derived": {name: inner(text, "derived", name) for name, text in spec.derived.items()},
+        "constraints": [inner(text, "constraints", i) for i, text in enumerate(spec.constraints)],
     }
     return Arms(spec.model_copy(update=changes), formulas, shown)
 
@@ -83,7 +87,7 @@ def _values(rows: Table, name: str) -> dict[str, str]:
     read = [to_number(text, rows.decimal) for text in texts if not is_missing(text)]
     numbers = [number for number in read if number is not None]
     if len(numbers) == len(texts):
-        return {_label(value): repr(value) for value in numbers if value or not _is_amount(name)}
+        return {arm_label(value): repr(value) for value in numbers if value or not _is_amount(name)}
     return {text: f'"{text}"' for text in texts}
 
 
@@ -107,21 +111,13 @@ def _check_labels(
         warn(f"{document.address(*key)}: subjects with the same {name} share one parameter.")
 
 
-def _label(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:.15g}"
-
-
 def _check_treatments(
     spec: ProblemSpec, document: Document, column: str, labels: list[str]
 ) -> None:
     """Any other value would give the parameter the value 0."""
     for section, entries in (("scenarios", spec.scenarios), ("candidates", spec.candidates)):
         for name, entry in entries.items():
-            given: dict[Key, float | str] = {("set", c): value for c, value in entry.set.items()}
-            for index, dose in enumerate(entry.doses):
-                given |= {("doses", index, c): to_number(v) or v for c, v in dose.items()}
-            for key, value in given.items():
-                if column_key(str(key[-1])) == column_key(column) and _label(value) not in labels:
-                    hint = suggest(_label(value), labels)
-                    cause = f"no parameter is estimated for this {column}. {hint}"
+            for key, label in arms_chosen(entry, column).items():
+                if label not in labels:
+                    cause = f"no parameter is estimated for this {column}. {suggest(label, labels)}"
                     raise document.error((section, name, *key), cause)

@@ -15,7 +15,6 @@ from cgn_core.data.columns import Table
 from cgn_core.data.events import Events, read_events
 from cgn_core.data.names import STANDARD_COLUMNS, column_key
 from cgn_core.data.naming import is_drop
-from cgn_core.data.options import DataOptions
 from cgn_core.data.reading import Reading
 from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
@@ -66,6 +65,9 @@ class Assembly:
         self.observe = spec.outputs
         self._check_names()
         constants, formulas = read_constants(spec.constants, document)
+        if subject is not None:  # it takes the place of the file's own choice
+            keep = {name: wanted for name, wanted in spec.data.keep.items() if name != "ID"}
+            spec = spec.model_copy(update={"data": spec.data.model_copy(update={"keep": keep})})
         table, filters = read_rows(path, spec, document)
         spec = spec.model_copy(update={"data": filters})
         self.ids = table.column("ID").texts if spec.candidates else []
@@ -90,7 +92,7 @@ class Assembly:
             for name, entry in self.observe.items()
             if entry.censored is not None and entry.limit is not None
         }
-        options = self._data_options()
+        self._check_mapped_columns()
         self.as_written = spec
         self.arguments = [
             self._expression(name, "parameters", name)
@@ -103,7 +105,7 @@ class Assembly:
         if plain is not None:
             refuse_idle_filters(document, plain, table, self.model)
         chosen = None if subject is None else str(subject)
-        self.table = chosen_rows(table, options, self.model, chosen)
+        self.table = chosen_rows(table, spec.data, self.model, chosen)
 
     def _equations(self, table: Table, formulas: dict[str, tuple[str, str]]) -> Equations:
         spec, document, text = self.spec, self.document, self.spec.equations or ""
@@ -264,7 +266,7 @@ class Assembly:
             [value, sd] if any(entry.sd is not None for entry in self.observe.values()) else [value]
         )
 
-    def _data_options(self) -> DataOptions:
+    def _check_mapped_columns(self) -> None:
         options = self.spec.data
         known = [*STANDARD_COLUMNS, *self.equations.undefined, *self.observe]
         known += [r.column for r in self.equations.requests.values() if isinstance(r, HasText)]
@@ -274,10 +276,6 @@ class Assembly:
             if not dropped and name.upper() not in map(str.upper, known):
                 cause = f"neither a standard column nor used by the model. {suggest(name, known)}"
                 raise self.document.error(("data", "columns", name), cause)
-        if self.subject is None:
-            return options
-        keep = {name: wanted for name, wanted in options.keep.items() if name != "ID"}
-        return options.model_copy(update={"keep": keep})
 
     def _leaves(self, expressions: Sequence[Expr]) -> set[str]:
         return names_in(expressions, self.system)
@@ -403,7 +401,8 @@ class Assembly:
         if others := sorted(self._leaves([expression]) - set(self.inputs)):
             name = "the time" if others[0] == TIME.name else others[0]
             cause = f"it may depend on parameters and constants only, not {name}."
-            raise self.document.error(key, f"{cause} {suggest(name, self.inputs)}")
+            shown = [self.shown.get(own, own) for own in self.inputs]
+            raise self.document.error(key, f"{cause} {suggest(name, shown)}")
         return expression
 
 

@@ -11,6 +11,7 @@ from cgn_core.data.vocabulary import Vocabulary
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import warn
+from cgn_core.loading.problem_file.arm_names import without_inner
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.models.equations import Equations
 from cgn_core.models.expressions import TIME, ZERO, leaves
@@ -101,7 +102,7 @@ def _upstream(expressions: Sequence[Expr], equations: Equations) -> set[str]:
 def _check_columns(equations: Equations, table: Table) -> None:
     for name, token in equations.undefined.items():
         if name not in table:
-            hint = suggest(name, [*equations.names, *table.names])
+            hint = suggest(name, [*without_inner(equations.names), *table.names])
             raise token.error(
                 f"{token} is not a parameter, constant, variable or data column. {hint}"
             )
