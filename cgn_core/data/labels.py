@@ -7,6 +7,8 @@ import numpy as np
 
 from cgn_core.data import cells
 from cgn_core.data.columns import Column, Table
+from cgn_core.data.names import STANDARD_COLUMNS, standard_name
+from cgn_core.data.subjects import owners
 
 
 def is_label(cell: str) -> bool:
@@ -43,10 +45,26 @@ def note_near_misses(table: Table, column: Column, wanted: Collection[str]) -> N
     words = [text for text in wanted if cells.to_number(text) is None]
     missed = ~table.matches(column, words)
     note_other_spellings(table.take(missed), column.take(missed), words)
+    _note_unfilled(table, column, wanted)
     if column.positions and column.positions == table.column("ID").positions:
         for value in filter(cells.is_number, wanted):
             if twins := same_number(labels_in(column.take(table.matches(column, [value]))), table):
                 table.warn(f"the {column.name} {value} matches two subjects, {twins}.")
+
+
+def _note_unfilled(table: Table, column: Column, wanted: Collection[str]) -> None:
+    """A covariate written on each subject's first row holds for the rest, but not to a filter."""
+    empty = ~column.map(is_label, bool)
+    if standard_name(column.name) in STANDARD_COLUMNS or not empty.any():
+        return
+    subject = owners(table)
+    first = np.unique(subject, return_index=True)[1]
+    if len(first) > 1 and not empty[first].any():
+        table.note(
+            empty & table.matches(column, list(wanted))[first][subject],
+            f"no {column.name}, so the filter does not take this row as it does the subject's "
+            "first. Fill the column in, or filter on ID.",
+        )
 
 
 def same_number(ids: Iterable[str], table: Table) -> str:

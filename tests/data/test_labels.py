@@ -69,3 +69,11 @@ def test_the_recode_that_an_error_offers_can_be_pasted(problem_of, cell):
         problem_of("y = k * WT", data)
     offered = yaml.safe_load(str(error.value).split("`")[1].replace("...", "70"))
     assert problem_of("y = k * WT", data, data_options=offered).predict([2]).item() == 140
+
+
+def test_a_filter_says_that_it_misses_rows_whose_arm_is_only_implied(problem_of):
+    data = "ID,ARM,TIME,DV\n1,fed,1,1\n1,,2,2\n2,fasted,1,3\n2,,2,4"
+    (warning,) = problem_of("y = k", data, leave_out={"ARM": "fed"}).reading.warnings
+    assert "line 3: no ARM, so the filter does not take this row" in warning
+    flags = data.replace("fasted", "")
+    assert not problem_of("y = k", flags, leave_out={"ARM": "fed"}).reading.warnings
