@@ -1,5 +1,6 @@
 """How every command talks: notes on standard error, and errors as one message."""
 
+import io
 import logging
 import os
 import sys
@@ -19,6 +20,8 @@ def show_notes() -> None:
 def exit_status(command: Callable[[], object]) -> int:
     """2 for bad input, 1 for a run that could not go on, 130 after Ctrl-C."""
     show_notes()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may lie outside its code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         command()
         sys.stdout.flush()

@@ -10,7 +10,7 @@ import xarray as xr
 
 import cgn_core as cgn
 from cgn_core.cli.main import main
-from tests.support.places import BIN, PROBLEMS, ROOT, command, without_clock
+from tests.support.places import BIN, PROBLEMS, ROOT, command, environment, without_clock
 
 THEOPHYLLINE = str(PROBLEMS / "theophylline.yaml")
 
@@ -160,3 +160,9 @@ def test_a_terminal_gets_a_progress_bar():
         check=True,
     )
     assert b"0%|" in os.read(ours, 10_000)
+
+
+def test_a_name_outside_the_terminals_code_page_is_printed_escaped(write_problem):
+    file = write_problem("y = k", "ID,TIME,DV\n\u03b1,1,1")
+    result = command("cgn", "simulate", file, env=environment(PYTHONIOENCODING="cp1252"))
+    assert (result.returncode, result.stdout.splitlines()[1]) == (0, "\\u03b1,1.0,y,1.0,1.0")
