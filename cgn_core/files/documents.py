@@ -76,6 +76,8 @@ class Document:
         key = first["loc"]
         if first["type"] == "extra_forbidden":
             cause = f"unknown key. {suggest(str(key[-1]), _keys_at(schema, key[:-1]))}"
+        elif first["input"] is None and self.origin(*at, *key)[0] is not self:
+            cause = "`null` removes a key, and the problem file has none of this name."
         elif first["type"] == "missing":
             cause = "this is required and missing."
         elif first["type"] == "value_error":

@@ -122,6 +122,7 @@ def test_a_petab_variant_is_the_problem_with_edited_tables(reference, tmp_path):
         ({"leave_out": {"DOSE": 1}}, "variant: .*theophylline.csv: no column 'DOSE'"),
         ({"leave_out": "ID"}, "variant: leave_out: give a column and its value"),
         ({"parameters": {"ka": {"start": -1}}}, "variant: .*theophylline.yaml, line 5: param"),
+        ({"random": None}, "variant: random: `null` removes a key, and the problem file has none"),
         ({"fix": {"ka": object()}}, "variant: it must map"),
     ],
 )
@@ -205,3 +206,15 @@ def test_a_variant_may_repeat_or_lift_the_files_own_filters(write_problem, diale
         variant = {"data": {"ignore": {"ID": ignored}}}
         problem = cgn.load_problem(file, subject=subject, variant=variant)
         assert problem.observations.values.tolist() == values
+
+
+def test_a_value_fixed_outside_the_domain_is_pointed_out(write_problem):
+    parameters = {"F": {"range": [0.1, 0.9], "scale": "logit"}, "a": [1, 2], "k": [1, 2]}
+    parameters["V"] = {"range": [1, 2], "bounds": [None, 5]}
+    file = write_problem("y = F * k * a / V", parameters=parameters)
+    for fix, domains in (
+        ({"F": 1, "k": 0, "V": 5}, []),
+        ({"F": 70, "k": -1, "V": 6}, ["0 to 1.", "0 to inf.", "0 to 5."]),
+    ):
+        warnings = cgn.load_problem(file, variant={"fix": fix}).reading.warnings
+        assert [text.partition("domain, ")[2] for text in warnings] == domains

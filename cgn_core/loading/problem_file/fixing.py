@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
+from cgn_core.files.notes import warn
 from cgn_core.loading.problem_file.schema import ProblemSpec
 from cgn_core.population.covariance import Covariance
-from cgn_core.problems.parameters import Parameters
+from cgn_core.problems.parameters import Parameters, ParameterSpec, transform
 
 
 class Fixed(NamedTuple):
@@ -37,6 +40,8 @@ def with_fixed(spec: ProblemSpec, shown: Mapping[str, str], document: Document) 
             hint = suggest(name, [shown.get(own, own) for own in specs])
             hint = "Change it under `constants`." if name in spec.constants else hint
             raise document.error(("fix", name), f"no parameter has this name. {hint}")
+        if value != "start" and meant[0] in spec.parameters:
+            _note_if_beyond(specs[meant[0]], value, document.address("fix", name))
         fixed |= {own: starts[own] if value == "start" else float(value) for own in meant}
     for name in omega.keys() & fixed.keys():
         if not (fixed[name] >= 0 if name.startswith("var(") else abs(fixed[name]) < 1):
@@ -50,3 +55,11 @@ def with_fixed(spec: ProblemSpec, shown: Mapping[str, str], document: Document) 
         {name: fixed[name] for name in spec.parameters if name in fixed},
         {name: fixed[name] for name in omega if name in fixed},
     )
+
+
+def _note_if_beyond(entry: ParameterSpec, value: float, place: str) -> None:
+    """The ends of a scale are fair values to hold, such as a rate of 0 or a fraction of 1."""
+    ends = transform(np.array([[-np.inf], [np.inf]]), (entry.chosen_scale,), to_natural=True)
+    low, high = np.clip(entry.limits, *ends.ravel())
+    if not low <= value <= high:
+        warn(f"{place}: {value:g} lies outside the parameter's domain, {low:g} to {high:g}.")
