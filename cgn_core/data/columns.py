@@ -85,6 +85,7 @@ class Table:
     aside: dict[str, list[Column]] = field(default_factory=dict)  # only filters see these
     turns: Ints | None = None  # tells apart the subjects who share an ID
     left_out: str = ""  # by the filters, in words
+    unobserved: Mask | None = None  # samples that only keep their time and covariates
 
     @classmethod
     def of(cls, source: str, rows: Sequence[Mapping[str, str]]) -> "Table":
@@ -196,8 +197,9 @@ class Table:
             {key: [column.take(rows) for column in alike] for key, alike in part.items()}
             for part in (self.columns, self.aside)
         )
-        turns = None if self.turns is None else self.turns[rows]
-        return replace(self, lines=self.lines[rows], columns=columns, aside=aside, turns=turns)
+        turns, unobserved = (None if a is None else a[rows] for a in (self.turns, self.unobserved))
+        table = replace(self, lines=self.lines[rows], turns=turns, unobserved=unobserved)
+        return replace(table, columns=columns, aside=aside)
 
     def matches(self, column: Column, wanted: Sequence[str]) -> Mask:
         found = np.zeros(len(column.codes), bool)

@@ -64,6 +64,8 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
     kinds = with_infusions_paired(table, kinds, period, time)
 
     candidates = (kinds.evid == 0) & (table.whole_numbers("MDV", 1) == 0)
+    withheld = candidates & (False if table.unobserved is None else table.unobserved)
+    candidates &= ~withheld
     if options.dialect == "nonmem":
         table = with_nulls_observed(table, candidates)
     sampled = sampled_rows(table, candidates, options)
@@ -131,6 +133,7 @@ def read_events(table: Table, model: Vocabulary, options: DataOptions) -> Events
         *observation_lines(observations, timed="TIME" in table),
         *[f"Censored and dropped: {(sampled & ~observed).sum()}"]
         * int((sampled != observed).any()),
+        *[f"Samples left out of the subjects that stay: {withheld.sum()}"] * int(withheld.any()),
         *column_lines(table, uses),
     ]
     return Events(schedule, observations, names, observed, summary, table, time, block)

@@ -61,13 +61,15 @@ def load_variant(file: Path, subject: str | None, variant: Variant) -> Problem:
 def varied(document: Document, variant: Variant) -> Document:
     """A problem's file as the variant has it. For PEtab, `fix` and `leave_out` are still to do."""
     if not is_petab(document):
-        left_out = {"leave_out": variant.left_out} if variant.left_out else {}
+        own = Variant(document.content, document).left_out if variant.left_out else {}
+        both = {name: [*own.get(name, ()), *values] for name, values in variant.left_out.items()}
+        left_out = {"leave_out": both} if both else {}
         return replace(variant, changes={**variant.changes, **left_out}).laid_over(document)
     from cgn_core.loading.petab_variants import refuse_other_keys
 
     refuse_other_keys(variant, document)
-    own = {key: value for key, value in variant.changes.items() if key not in ("fix", "leave_out")}
-    return replace(variant, changes=own).laid_over(document)
+    rest = {key: value for key, value in variant.changes.items() if key not in ("fix", "leave_out")}
+    return replace(variant, changes=rest).laid_over(document)
 
 
 def _load(file: Path, subject: str | None, variant: Variant) -> Problem:

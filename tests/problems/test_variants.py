@@ -218,3 +218,26 @@ def test_a_value_fixed_outside_the_domain_is_pointed_out(write_problem):
     ):
         warnings = cgn.load_problem(file, variant={"fix": fix}).reading.warnings
         assert [text.partition("domain, ")[2] for text in warnings] == domains
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "expected"),
+    [
+        ("TIME,DV,W\n08:00,9,1\n09:00,1,1\n10:00,2,1", {"time": "clock"}, [1, 2]),
+        ("TIME,DV,W\n0,9,1\n1,1,1\n2,2,1", {"dialect": "nonmem"}, [1, 2]),
+        ("TIME,DV,W\n0,1,1\n1,9,5\n2,2,5", {}, [0, 6]),
+        ("TIME,DV,W\n0,9,3\n1,1,\n2,2,", {}, [3, 6]),
+    ],
+)
+def test_leaving_out_a_sample_changes_no_other_prediction(write_problem, data, options, expected):
+    file = write_problem("d/dt(y) = k * W", data, data_options=options)
+    problem = cgn.load_problem(file, variant={"leave_out": {"DV": 9}})
+    assert problem.observations.values.tolist() == [1, 2]
+    assert problem.predict([1])[0] == pytest.approx(expected)
+
+
+def test_leaving_out_adds_to_what_the_file_leaves_out_also_under_our_name(write_problem):
+    options = {"columns": {"GROUP": "ARM"}}
+    file = write_problem("y = k", ARMS, leave_out={"GROUP": "a"}, data_options=options)
+    problem = cgn.load_problem(file, variant={"leave_out": {"GROUP": "b"}})
+    assert problem.observations.values.tolist() == [5]

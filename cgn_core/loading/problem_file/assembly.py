@@ -270,7 +270,7 @@ class Assembly:
         options = self.spec.data
         known = [*STANDARD_COLUMNS, *self.equations.undefined, *self.observe]
         known += [r.column for r in self.equations.requests.values() if isinstance(r, HasText)]
-        known += [*options.keep, *options.ignore, *(options.restart or ())]
+        known += [*options.keep, *options.ignore, *self.spec.leave_out, *(options.restart or ())]
         for name, theirs in options.columns.items():
             dropped = theirs is None or is_drop(theirs)
             if not dropped and name.upper() not in map(str.upper, known):

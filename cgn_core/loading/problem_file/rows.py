@@ -8,11 +8,12 @@ import numpy as np
 from cgn_core.arrays import Mask
 from cgn_core.data.columns import Column, Table
 from cgn_core.data.kinds import settling_rows
-from cgn_core.data.labels import note_near_misses
+from cgn_core.data.labels import labels_in, note_near_misses
 from cgn_core.data.names import column_key
 from cgn_core.data.options import DataOptions
 from cgn_core.data.subjects import owners, with_turns
 from cgn_core.data.table import chosen_rows, read_columns
+from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import silence
 from cgn_core.loading.problem_file.outside import relative_to
@@ -23,7 +24,10 @@ _MARK = "<LEFT OUT>"  # a column that only the filters see
 
 
 def read_rows(path: Path, spec: ProblemSpec, document: Document) -> tuple[Table, DataOptions]:
-    """`leave_out` takes samples. A dose goes only with the last sample of its subject."""
+    """`leave_out` takes samples, and a subject goes with its last one.
+
+    Until then all its rows stay, as their times and covariates bear on the other samples.
+    """
     read = with_placeholders if spec.planned else read_columns
     table = read(relative_to(path, spec.data.file), spec.data, list(spec.outputs))
     if not spec.leave_out:
@@ -36,12 +40,16 @@ def read_rows(path: Path, spec: ProblemSpec, document: Document) -> tuple[Table,
         note_near_misses(table, _column(table, name), values)
         for value in values or [""]:
             if not _samples_with(chosen, name, [value]).any():
-                raise document.error(("leave_out", name), f"no sample has the value {value!r}.")
+                hint = suggest(value, labels_in(_column(chosen, name).take(_samples(chosen))))
+                cause = f"no sample has the value {value!r}. {hint}"
+                raise document.error(("leave_out", name), cause)
     stays = _samples(table) & ~gone
     if not stays[np.isin(table.lines, chosen.lines)].any():
         raise document.error(("leave_out",), "it leaves no samples.")
-    gone |= np.bincount(subject, stays)[subject] == 0
-    mark = Column(_MARK, ["0", "1"], gone.astype(np.int64))
+    table = replace(table, unobserved=gone)
+    if not (emptied := np.bincount(subject, stays)[subject] == 0).any():
+        return table, spec.data
+    mark = Column(_MARK, ["0", "1"], emptied.astype(np.int64))
     options = spec.data.model_copy(update={"ignore": spec.data.ignore | {_MARK: ["1"]}})
     return replace(table, aside=table.aside | {_MARK: [mark]}), options
 
