@@ -262,7 +262,11 @@ class Problem:
         return Terms(objective, *(np.hstack(pair) for pair in zip(terms[1:], added, strict=True)))
 
     def _as_points(self, x: ArrayLike) -> Floats:
-        points = np.atleast_2d(np.asarray(x, float))
+        try:
+            points = np.atleast_2d(np.asarray(x, float))
+        except (TypeError, ValueError):
+            names = ", ".join(self.parameters.names)
+            raise InputError(f"x must be rows of numbers, in the order {names}.") from None
         if points.ndim != 2 or points.shape[1] != len(self.parameters):
             raise InputError(
                 f"x has shape {np.shape(x)}, but must be (points, {len(self.parameters)}) for the "

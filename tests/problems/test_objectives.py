@@ -141,3 +141,9 @@ def test_every_example_loads_and_says_where_its_data_come_from(name):
         words in example(name).description.lower()
         for words in ("real data", "simulated", "no data")
     )
+
+
+@pytest.mark.parametrize("x", [{"ka": 1}, "ka", [[1, 2, 3], [1]]])
+def test_points_that_are_no_rows_of_numbers_are_refused(theophylline, x):
+    with pytest.raises(cgn.InputError, match="rows of numbers, in the order ka, CL, V"):
+        theophylline.predict(x)
