@@ -193,3 +193,23 @@ def test_errors_name_arms_as_users_write_them(problem_of, model, text, message):
 def test_a_chosen_subject_takes_the_place_of_those_that_the_file_keeps(write_problem):
     file = write_problem(MODEL, DATA, parameters=per("ID"), data_options={"keep": {"ID": 7}})
     assert cgn.load_problem(file, subject="3").parameter_names == ["F[3]", "k"]
+
+
+@pytest.mark.parametrize(
+    ("model", "column", "cause"),
+    [
+        ("ARM = 3; y = F * k", "ARM", "in the equations, ARM is not the data's column"),
+        ("d/dt(ARM) = k; y = F", "ARM", "in the equations, ARM is not the data's column"),
+        ("y = F * k", "TIME", "TIME is the running time"),
+    ],
+)
+def test_a_column_that_the_equations_hide_is_refused(problem_of, model, column, cause):
+    with pytest.raises(cgn.InputError, match=f"parameters.F.per: {cause}"):
+        problem_of(model, "ID,TIME,DV,ARM\n1,1,1,1\n2,2,1,2", parameters=per(column))
+
+
+def test_a_sample_before_any_dose_has_no_dose_level(problem_of):
+    data = "ID,TIME,AMT,DV\n1,0,5,.\n1,1,.,1\n2,1,.,1"
+    (warning,) = problem_of("d/dt(y) = F - k * y", data, parameters=per("AMT")).reading.warnings
+    assert "some samples have no AMT, so F is 0" in warning
+    assert not problem_of(MODEL, data, parameters=per("AMT")).reading.warnings

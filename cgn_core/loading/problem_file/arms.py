@@ -3,22 +3,30 @@
 from collections.abc import Collection
 from contextlib import nullcontext
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from cgn_core import limits
 from cgn_core.data.cells import is_missing, is_number, to_number
 from cgn_core.data.columns import Table
+from cgn_core.data.events import Events
 from cgn_core.data.labels import labels_in, likeness, note_other_spellings, same_number
 from cgn_core.data.names import column_key
+from cgn_core.data.schedule import OBSERVE
 from cgn_core.data.subjects import subjects_of
 from cgn_core.data.table import chosen_rows
+from cgn_core.data.vocabulary import Vocabulary
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document, Key
 from cgn_core.files.notes import silence, warn
 from cgn_core.loading.problem_file.absent_arms import arms_chosen, without_absent
 from cgn_core.loading.problem_file.arm_names import arm_label, inner_name, with_inner_names
+from cgn_core.loading.problem_file.needs import names_in
 from cgn_core.loading.problem_file.schema import ProblemSpec
+from cgn_core.models.equations import Equations
 from cgn_core.models.syntax import NAME
+
+_TIME_NAMES = ("t", "time", "Time", "TIME")
 
 
 class Arms(NamedTuple):
@@ -42,6 +50,10 @@ def written_out(spec: ProblemSpec, table: Table, document: Document, subject: st
         if entry.per not in rows or not NAME.fullmatch(entry.per):
             cause = f"the data have no column that equations could call {entry.per!r}."
             raise document.error(key, f"{cause} {suggest(entry.per, rows.names)}")
+        if entry.per in _TIME_NAMES:
+            raise document.error(
+                key, f"{entry.per} is the running time, which has no fixed values."
+            )
         if entry.per in (*spec.constants, *spec.parameters):
             raise document.error(key, f"{entry.per} is a constant or parameter too. Rename that.")
         if spec.data.dialect == "nonmem" and _has_gaps(rows, entry.per):
@@ -121,3 +133,23 @@ def _check_treatments(
                 if label not in labels:
                     cause = f"no parameter is estimated for this {column}. {suggest(label, labels)}"
                     raise document.error((section, name, *key), cause)
+
+
+def check_arms(
+    spec: ProblemSpec, equations: Equations, events: Events, model: Vocabulary, document: Document
+) -> None:
+    """On a row that belongs to no arm the parameter would be 0. `spec` is as it was written."""
+    schedule, system = events.schedule, equations.system
+    of_samples = names_in([*system.rates.values(), *chain(*model.expressions)], system)
+    sampled = schedule.records["row"][schedule.records["kind"] == OBSERVE]
+    for name, entry in spec.parameters.items():
+        key, column = ("parameters", name, "per"), entry.per
+        if column is None:
+            continue
+        if column in equations.own_names and column not in equations.changed_columns:
+            cause = f"in the equations, {column} is not the data's column. Rename one of them."
+            raise document.error(key, cause)
+        if column in of_samples and column in model.covariates:
+            values = schedule.covariates[sampled, model.covariates.index(column)]
+            if not values.all() and "0" not in _values(events.table, column):
+                warn(f"{document.address(*key)}: some samples have no {column}, so {name} is 0.")

@@ -20,7 +20,7 @@ from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import silence, warn
-from cgn_core.loading.problem_file.arms import written_out
+from cgn_core.loading.problem_file.arms import check_arms, written_out
 from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
 from cgn_core.loading.problem_file.constants import read_constants
@@ -135,6 +135,7 @@ class Assembly:
     def problem(self) -> Problem:
         spec, table = self.spec, self.table
         events = self._events()
+        check_arms(self.as_written, self.equations, events, self.model, self.document)
         measuring = self._measuring()
         noise = measuring.noise(events, fresh=spec.planned)
         self._check_values(events, noise)
