@@ -17,6 +17,9 @@ def add_arguments(command: ArgumentParser) -> None:
         command.add_argument(
             flag, type=_names, action="extend", default=[], metavar=metavar, help=purpose
         )
+    command.add_argument(
+        "--model", default="", metavar="NAME", help="one of an R script's models, by name or line"
+    )
     command.add_argument("--force", action="store_true", help="replace PROBLEM.yaml if it exists")
 
 
@@ -28,6 +31,7 @@ def run(arguments: Namespace) -> None:
     from cgn_core.loading.importing.conversion import import_model
     from cgn_core.loading.importing.draft import Wishes
 
-    wishes = Wishes(arguments.data, list(dict.fromkeys(arguments.observe)), arguments.estimate)
+    observe = list(dict.fromkeys(arguments.observe))
+    wishes = Wishes(arguments.data, observe, arguments.estimate, arguments.model)
     notes = import_model(arguments.file, arguments.out, wishes, arguments.force)
     print(f"Wrote {arguments.out}. What was assumed:", *(f"- {note}" for note in notes), sep="\n")

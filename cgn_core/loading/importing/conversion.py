@@ -17,6 +17,7 @@ from cgn_core.loading.formats import load_problem
 from cgn_core.loading.importing import tree
 from cgn_core.loading.importing.draft import Block, Draft, Value, Wishes
 from cgn_core.loading.importing.notation import lines_of
+from cgn_core.loading.importing.scripts import chosen_model
 from cgn_core.loading.importing.tree import Call, RefusalError, Unsupported
 from cgn_core.loading.importing.writing import RANGES, problem_text
 from cgn_core.loading.mrgsolve.translation import from_mrgsolve
@@ -68,14 +69,10 @@ def _path_from(folder: Path, file: Path) -> str:
 
 def draft_of(file: Path, wishes: Wishes) -> Draft:
     text = read_text(file, limits.MODEL_FILE_BYTES)
-    readers = (read for pattern, read in _LANGUAGES if re.search(pattern, text, re.M | re.I))
-    if (read := next(readers, None)) is None:
-        raise InputError(
-            f"{file}: this is not a NONMEM control stream, an nlmixr2 or rxode2 function with a "
-            "model block, or an mrgsolve model. An SBML model goes under `sbml` in a problem file."
-        )
     try:
-        draft = read(text, file, wishes)
+        text, notes = chosen_model(text, wishes.model)
+        draft = _reader_of(text)(text, file, wishes)
+        draft.notes[:0] = notes
         _refuse_unsupported(draft, file)
         _choose_estimated(draft, wishes.estimate)
         _settle_random_effects(draft, wishes)
@@ -85,6 +82,17 @@ def draft_of(file: Path, wishes: Wishes) -> Draft:
         raise InputError(f"{file}: an expression is too long or too deeply nested.") from None
     draft.notes.append(RANGES)
     return draft
+
+
+def _reader_of(text: str) -> Callable[[str, Path, Wishes], Draft]:
+    for pattern, read in _LANGUAGES:
+        if re.search(pattern, text, re.M | re.I):
+            return read
+    raise RefusalError(
+        0,
+        "this is not a NONMEM control stream, an nlmixr2 or rxode2 function with a model block, "
+        "or an mrgsolve model. An SBML model goes under `sbml` in a problem file.",
+    )
 
 
 def _place(file: Path, line: int) -> str:

@@ -21,6 +21,7 @@ class Wishes:
     data: Path | None = None
     observe: Sequence[str] = ()
     estimate: Sequence[str] = ()
+    model: str = ""  # its name or line, in a script that holds several
 
 
 @dataclass
