@@ -121,7 +121,7 @@ def test_macros_and_functions_are_written_out(imported):
 def test_a_loop_matters_only_to_what_it_assigns(imported):
     model = (
         "$PARAM X = 3\n$SIGMA 1\n$PRED\ndouble IPRED = 2 * X; capture DV = IPRED + EPS(1);\n"
-        "int i = 0;\nwhile (DV < 0 && i < 9) { simeps(); DV = IPRED + EPS(1); ++i; }"
+        "int i = 0;\nwhile (DV < 0) { simeps(); DV = IPRED + EPS(1); if (++i > 9) break; }"
     )
     assert imported(model, DATA, ["IPRED"], ["X"]).predict(np.array([3.0]))[0] == pytest.approx(6)
     with pytest.raises(InputError, match="line 6: 'while' is not supported"):

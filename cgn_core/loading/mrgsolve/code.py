@@ -18,13 +18,10 @@ from cgn_core.loading.importing.tree import (
     Call,
     If,
     Node,
-    Plain,
     RefusalError,
     Statement,
     Unsupported,
-    assigned,
     call,
-    flattened,
     refused,
 )
 from cgn_core.loading.mrgsolve.functions import RETURNED, Function, converted, result_of
@@ -54,6 +51,7 @@ _WHOLE = ("int", "bool")
 _QUALIFIERS = ("const", "static", "constexpr", "inline", "unsigned", "long")
 _FUNCTIONS = {"fmin": "min", "fmax": "max", "tgamma": "gamma", "DEXP": "exp"}
 _ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=", "++", "--")
+_HARMLESS_IN_LOOPS = ("if", "for", "while", "simeps", "mrg.report")
 _CLOSING = {"(": ")", "{": "}"}
 
 
@@ -176,19 +174,25 @@ class _CReader(Reader):
     def _loop(self) -> list[Statement]:
         """Most only draw a residual error again, which leaves the prediction as it is."""
         word = self.take()
-        head = [] if word.text == "do" else self._group("(")
-        body = self.statement()
+        tokens = [] if word.text == "do" else self._group("(")
+        if self.peek().text == "{":
+            tokens += self._group("{")
+        else:
+            start = self.position
+            self.statement()
+            tokens += [self.peek(index) for index in range(start - self.position, 0)]
         if word.text == "do":
             self.expect("while")
-            head = self._group("(")
-        cause = f"{word} is not supported"
-        changed = list(assigned(body))
-        for before, token, after in zip(head, head[1:], head[2:], strict=False):
-            if token.kind == "name" and (after.text in _ASSIGNMENTS or before.text in ("++", "--")):
+            tokens += self._group("(")
+        cause, changed = f"{word} is not supported", []
+        for before, token, after in zip([word, *tokens], tokens, tokens[1:], strict=False):
+            assigns = after.text in _ASSIGNMENTS or before.text in ("++", "--")
+            is_command = before.text in (";", "{", "}", ")", "else") and after.text == "("
+            acts = is_command and token.kind == "name" and token.text not in _HARMLESS_IN_LOOPS
+            if acts or token.text == "return" or (assigns and token.text in (")", "]")):
+                raise RefusalError(word.line, f"{cause}.")
+            if assigns and token.kind == "name":
                 changed.append(self._own.get(token.text, token.text))
-        others = [s for s in flattened(body) if not isinstance(getattr(s, "target", ""), str)]
-        if others or RETURNED in changed or any(isinstance(s, Plain) for s in flattened(body)):
-            raise RefusalError(word.line, f"{cause}.")
         return [Assign(name, Unsupported(cause), word.line) for name in dict.fromkeys(changed)]
 
     def _define(self, kind: str) -> None:
