@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from cgn_core.errors import InputError
 
@@ -108,3 +109,15 @@ def test_an_endpoint_may_be_named_as_a_state_or_a_variable(imported, column, cod
     simulation = problem.simulate(problem.nominal[None])
     assert simulation.prediction[0] == pytest.approx(CURVE * [2, 1], rel=1e-5)
     assert simulation.sd[0] == pytest.approx([0.1, 0.5])
+
+
+def test_an_effect_by_occasion_is_drawn_anew_for_each(imported):
+    model = function("e ~ 0.3\nk ~ 0.2 | occ", "y <- cl + e + k\ny ~ add(a)")
+    problem = imported(model, "ID,TIME,DV,occ\n1,0,3,1\n1,1,2.5,1\n1,2,1,4\n")
+    occasions = np.array([1, 1, 4])
+    covariance = 0.3 + 0.2 * (occasions[:, None] == occasions) + 0.25 * np.eye(3)
+    density = stats.multivariate_normal.logpdf([3, 2.5, 1], [2, 2, 2], covariance)
+    assert problem.objective(problem.nominal)[0] == pytest.approx(
+        -2 * density - 3 * np.log(2 * np.pi)
+    )
+    assert [name for name in problem.parameter_names if "var" in name] == ["var(e)", "var(k_1)"]

@@ -56,7 +56,9 @@ class _Vector:
         ]
 
 
-def read_ini(statements: Sequence[Statement]) -> tuple[list[Value], list[Block]]:
+def read_ini(statements: Sequence[Statement]) -> tuple[list[Value], list[Block], dict[str, str]]:
+    """Also gives the column of each effect that varies between occasions."""
+    levels: dict[str, str] = {}
     values: list[Value] = []
     blocks: list[Block] = []
     last: Value | Block | None = None
@@ -66,7 +68,14 @@ def read_ini(statements: Sequence[Statement]) -> tuple[list[Value], list[Block]]
                 values.append(last := _value(name, value, line))
                 last.label = comment
             case Plain(Call("~", (left, right)), line, comment):
+                level = "id"
+                if isinstance(right, Call) and right.name == "|":
+                    right, by = right.arguments
+                    level = text_of(by)
                 blocks.append(last := _block(left, right, line, blocks))
+                levels |= {name: level for name in last.names if name not in levels}
+                if len({levels[name] for name in last.names}) > 1:
+                    raise RefusalError(line, "the effects of one block must have one level.")
                 last.label = comment
             case Plain(Call("label", (Text(label),))) if last is not None:
                 last.label = label
@@ -74,7 +83,7 @@ def read_ini(statements: Sequence[Statement]) -> tuple[list[Value], list[Block]]
                 pass  # it only changes how nlmixr2 prints the estimate
             case _:
                 raise RefusalError(statement.line, "expected `name <- value` or `name ~ variance`.")
-    return values, blocks
+    return values, blocks, {name: by for name, by in levels.items() if by.lower() != "id"}
 
 
 def _value(name: str, node: Node, line: int) -> Value:
@@ -98,10 +107,6 @@ def _block(left: Node, right: Node, line: int, before: list[Block]) -> Block:
     names = [name for name in terms(left) if isinstance(name, str)]
     if len(names) < len(terms(left)):
         raise RefusalError(line, "expected the names of random effects before '~'.")
-    if isinstance(right, Call) and right.name == "|":
-        right, level = right.arguments
-        if str(level).lower() != "id":
-            raise RefusalError(line, f"random effects by {text_of(level)} are not supported.")
     vector = _Vector(line)
     numbers = vector.numbers(right)
     fixed = "fixed" in vector.marks

@@ -89,7 +89,7 @@ def sections(text: str) -> tuple[dict[str, list[Statement]], str]:
     found: dict[str, list[Statement]] = {}
     while (token := reader.take()).kind != "end":
         if token.text == "description" and reader.accept("=") and reader.peek().kind == "text":
-            description = " ".join(reader.take().text[1:-1].split())
+            description = description or " ".join(reader.take().text[1:-1].split())
         elif token.text in ("ini", "model") and reader.accept("("):
             if token.text in found or reader.peek().text != "{":
                 raise RefusalError(

@@ -13,6 +13,7 @@ from cgn_core.loading.importing.notation import text_of
 from cgn_core.loading.importing.tree import Assign, Call, Node, Plain, RefusalError, Statement, call
 from cgn_core.loading.nlmixr2.endpoints import is_endpoint, read_endpoint
 from cgn_core.loading.nlmixr2.ini import read_ini
+from cgn_core.loading.nlmixr2.occasions import split_by_occasion
 from cgn_core.loading.nlmixr2.syntax import sections
 
 
@@ -20,7 +21,7 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
     found, description = sections(text)
     if "model" not in found or "ini" not in found:
         raise RefusalError(0, "the function needs an ini({...}) and a model({...}) block.")
-    values, blocks = read_ini(found["ini"])
+    values, blocks, levels = read_ini(found["ini"])
     draft = Draft("nlmixr2", description, values, blocks, data_file=wishes.data)
     draft.data = {"dialect": "rxode2"}
     declared = {*(value.name for value in values), *(n for block in blocks for n in block.names)}
@@ -46,6 +47,7 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
     # In rxode2 too, a variable that no branch has assigned is not a number.
     defaults: dict[str, Node] = {n: "NaN" if n in gaps.partial else 0.0 for n in gaps.conditional}
     draft.statements = with_defaults(statements, defaults)
+    split_by_occasion(draft, levels, table, taken)
     if "CENS" in table and table.lenient_numbers("CENS").any():
         draft.data["censored"], draft.likelihood = "likelihood", "laplace"
     if draft.blocks:
