@@ -121,3 +121,14 @@ def test_an_effect_by_occasion_is_drawn_anew_for_each(imported):
         -2 * density - 3 * np.log(2 * np.pi)
     )
     assert [name for name in problem.parameter_names if "var" in name] == ["var(e)", "var(k_1)"]
+
+
+def test_a_rate_may_be_read_and_added_to(imported):
+    model = """
+        d/dt(x) <- -0.15 * x
+        d/dt(gone) <- -d/dt(x)
+        d/dt(x) <- d/dt(x) - 0.05 * x
+        gone ~ add(a)
+    """
+    problem = imported(function(model=model), DATA)
+    assert problem.predict(problem.nominal)[0] == pytest.approx(0.75 * (100 - 10 * CURVE), rel=1e-5)

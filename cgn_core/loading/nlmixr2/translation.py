@@ -35,7 +35,7 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
                 statements += _endpoint(draft, stated, left, right, line, taken, defined)
             case _:
                 statements += tree.expanded([statement], _ours)
-    statements = tree.translated(statements, _membership)
+    statements = _with_rates_as_variables(tree.translated(statements, _membership), taken)
     wanted = observed(wishes, list(stated), statements)
     draft.outputs = [stated.get(name, Output(name)) for name in wanted]
     names = [output.name for output in draft.outputs]
@@ -120,6 +120,22 @@ def _ours(statement: Statement) -> Iterator[Statement]:
             yield tree.refused(f"the statement {text_of(node)} is not supported", line)
         case _:
             yield statement
+
+
+def _with_rates_as_variables(statements: list[Statement], taken: set[str]) -> list[Statement]:
+    """rxode2 lets code read d/dt(x), as in `d/dt(x) <- d/dt(x) - k * x`."""
+    read = [node for s in tree.flattened(statements) for node in tree.nodes(tree.read_by(s))]
+    rates: dict[Node, str] = {
+        node: tree.unique(f"{'_'.join(tree.names(node))}_rate", taken)
+        for node in dict.fromkeys(node for node in read if tree.is_call(node, "d/dt"))
+    }
+    result: list[Statement] = []
+    for statement in statements:
+        for target in dict.fromkeys(each.target for each in tree.assignments([statement])):
+            if isinstance(target, Call) and target in rates:  # the state keeps its number
+                result.append(Plain(Call("cmt", target.arguments), statement.line))
+        result += tree.translated([statement], lambda node: rates.get(node, node))
+    return [*result, *(Assign(rate, name) for rate, name in rates.items())]
 
 
 def _membership(node: Node) -> Node:
