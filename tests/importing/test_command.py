@@ -71,3 +71,14 @@ def test_it_is_a_command_of_cgn():
     assert cgn.load_problem("p.yaml").predict([0.2, 3])[0] == pytest.approx(
         100 / 3 * math.exp(-0.2)
     )
+
+
+def test_data_that_need_an_option_leave_a_file_to_add_it_to(imported, tmp_path):
+    model = "$PARAM K = 1\n$CMT X\n$ODE dxdt_X = -K * X;"
+    data = "ID,TIME,AMT,CMT,DV\n1,0,100,oral,.\n1,1,.,.,5\n"
+    with pytest.raises(cgn.InputError, match=r"(?s)CMT is 'oral'.*p.yaml was written all the same"):
+        imported(model, data, ["X"], ["K"])
+    file = tmp_path / "out/p.yaml"
+    file.write_text(file.read_text().replace("data:\n", "data:\n  recode: {CMT: {oral: X}}\n"))
+    problem = cgn.load_problem(file)
+    assert problem.predict(problem.nominal)[0] == pytest.approx(100 / math.e)

@@ -41,7 +41,7 @@ _LANGUAGES: list[tuple[str, Callable[[str, Path, Wishes], Draft]]] = [
 
 
 def import_model(file: Path, out: Path, wishes: Wishes, replace: bool = False) -> list[str]:
-    """Write a problem file unless anything is refused, and give what was assumed."""
+    """Write a problem file unless the model is refused, and give what was assumed."""
     if os.path.lexists(out):
         if not replace or out.is_dir():
             raise InputError(f"{out} exists already. Choose another name, or give --force.")
@@ -52,11 +52,23 @@ def import_model(file: Path, out: Path, wishes: Wishes, replace: bool = False) -
     if out.exists() and draft.data_file.exists() and out.samefile(draft.data_file):
         raise InputError(f"{out} is an input. Choose another name.")
     with tempfile.TemporaryDirectory() as scratch:
-        _try_out(draft, file, Path(scratch) / out.name)
+        try:
+            unread = ""
+            _try_out(draft, file, Path(scratch) / out.name)
+        except InputError as error:
+            # Its remedy is an option, which can be given only in a file that has been written.
+            unread = str(error)
+            if not unread.startswith(str(draft.data_file.absolute())) or "`" not in unread:
+                raise
     out.parent.mkdir(parents=True, exist_ok=True)
     text, _ = problem_text(draft, file.name, _path_from(out.parent, draft.data_file))
     with out.open("w" if replace else "x", encoding="utf-8") as stream:
         stream.write(text)
+    if unread:
+        raise InputError(
+            f"{unread}\n{out} was written all the same. Add the option under its `data`, and run "
+            f"`cgn check {out}`."
+        )
     return draft.notes
 
 
