@@ -186,7 +186,7 @@ def test_the_forms_of_initial_values():
         ({"more": "$MIX\nNSPOP=2"}, r"line 11: \$MIX is not supported"),
         ({"more": "$EST METH=1 LAPLACE -2LL"}, "line 11: -2LL"),
         ({"pk": 'K=THETA(1)\n" CALL SYSTEM(X)'}, "line 7: verbatim Fortran"),
-        ({"pk": "K=THETA(1)\nIF (K.GT.1) EXIT 1 2"}, "line 7: EXIT"),
+        ({"pk": "K=THETA(1)\nIF (K.GT.1) RETURN"}, "line 7: RETURN"),
         ({"pk": "K=THETA(1)*DOSTIM"}, "line 6: DOSTIM"),
         ({"pk": "K=THETA(2)"}, r"line 6: THETA\(2\) is not defined"),
         ({"pk": "K=THETA(1)*A(1)"}, r"line 6: an amount in \$PK"),
@@ -219,3 +219,10 @@ def test_the_data_are_found_by_a_windows_path(tmp_path):
     (tmp_path / "runs/1.mod").write_text(stream("K = THETA(1)").replace("data.", "..\\data."))
     import_model(tmp_path / "runs/1.mod", tmp_path / "problem.yaml", Wishes())
     assert len(cgn.load_problem(tmp_path / "problem.yaml").observations) == 2
+
+
+def test_exit_makes_the_evaluation_fail(imported):
+    problem = imported(stream("K = THETA(1)\nIF (K.GT.1) EXIT 1 20"), BOLUS, estimate=["THETA1"])
+    allowed, beyond = problem.predict(np.array([[0.5], [1.5]]))
+    assert allowed == pytest.approx(100 * np.exp([-0.5, -3]), rel=1e-5)
+    assert np.isnan(beyond).all()

@@ -37,6 +37,7 @@ _HARMLESS_VERBATIM = re.compile(
     r'"(FIRST|LAST|MAIN|!.*|(IMAX|MXSTEP|MXSTP0\d)=\d+|COMMON/PRCOMG/[\w,]*'
     r"|INTEGER[\w,]*IMAX[\w,]*|USE\w+,ONLY:(IMAX|MXSTEP)|)"
 )
+EXITED = "exited"  # 1 after an EXIT. Names in the code are in capitals, so this one is free.
 _SMALL = 2.8e-103  # what NONMEM's protected functions keep their arguments above
 _SAME = ("EXP", "LOG", "LOG10", "SQRT", "ABS", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "TANH")
 _FUNCTIONS = {
@@ -79,10 +80,14 @@ class _FortranReader(Reader):
             self._close("DO")
             cause = Unsupported("DO WHILE is not supported")
             return [Assign(name, cause, token.line) for name in assigned(body)]
-        if token.text in ("EXIT", "CALL", "RETURN", "WRITE", "PRINT", "OPEN", "CLOSE", "REWIND"):
+        if self.accept("EXIT"):
+            while self.peek().kind == "number":
+                self.take()
+            return [Assign(EXITED, 1.0, token.line)]
+        if token.text in ("CALL", "RETURN", "WRITE", "PRINT", "OPEN", "CLOSE", "REWIND"):
             while self.peek().text not in ("\n", ""):
                 self.take()
-            acts = token.text in ("EXIT", "CALL", "RETURN")
+            acts = token.text in ("CALL", "RETURN")
             return [refused(f"{token.text} is not supported", token.line)] * acts
         if token.kind != "name":
             raise self.unexpected("a statement")

@@ -22,7 +22,7 @@ from cgn_core.loading.importing.tree import (
     unique,
 )
 from cgn_core.loading.nonmem.censoring import as_censored
-from cgn_core.loading.nonmem.code import our_function, read_code
+from cgn_core.loading.nonmem.code import EXITED, our_function, read_code
 from cgn_core.loading.nonmem.dataset import Dataset
 from cgn_core.loading.nonmem.estimates import read_blocks, read_thetas
 from cgn_core.loading.nonmem.kinetics import Kinetics
@@ -36,7 +36,7 @@ _SWITCHES = (
     *("RPTON", "PRDFL", "SKIP_", "ISSMOD"),
 )
 _OF_ROWS = ("NEWIND", "EVID", "MDV", "ROW_TIME")
-_OURS = ("t", "time", "Time", "TIME", "pi", "NaN", "Inf", "F", "Y", *_OF_ROWS)
+_OURS = ("t", "time", "Time", "TIME", "pi", "NaN", "Inf", EXITED, "F", "Y", *_OF_ROWS)
 _WHILE_ESTIMATING = {"ICALL": 2.0, "COMACT": 0.0, "NPDE_MODE": 0.0}
 _SAMPLE_TIME = "<TIME at a sample>"
 
@@ -189,6 +189,7 @@ class _Translation:
         whole = [*(self._system(self.kinetics) if self.kinetics else ()), *code]
         flags = [name for name in (output.censored, output.limit) if name]
         results = ["Y", str(output.sd), *flags]
+        whole = self._with_exits(whole)
         statements = flow.needed(whole, results)
         random = flow.depending(statements, [*self._effects(), *errors.names, *self.states])
         statements = linearised(statements, errors, {"Y": str(output.sd)}, self.taken)
@@ -218,6 +219,16 @@ class _Translation:
             data,
             self.notes,
         )
+
+    def _with_exits(self, whole: list[Statement]) -> list[Statement]:
+        """EXIT tells NONMEM that the model has no value here, as NaN tells us."""
+        if line := tree.assigned(self.code["DES"]).get(EXITED):
+            raise RefusalError(line, "EXIT in $DES is not supported.")
+        if not (line := tree.assigned(whole).get(EXITED)):
+            return whole
+        self.notes.append("An evaluation fails if the code reaches EXIT on an observation's row.")
+        failing = If(call("==", EXITED, 1.0), [Assign("Y", "NaN", line)], [], line)
+        return [Assign(EXITED, 0.0, line), *whole, failing]
 
     def _effects(self) -> list[str]:
         return [name for block in self.blocks for name in block.names]
