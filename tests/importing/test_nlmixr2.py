@@ -132,3 +132,9 @@ def test_a_rate_may_be_read_and_added_to(imported):
     """
     problem = imported(function(model=model), DATA)
     assert problem.predict(problem.nominal)[0] == pytest.approx(0.75 * (100 - 10 * CURVE), rel=1e-5)
+
+
+def test_an_arrow_to_the_right_and_the_powers_that_tools_write(imported):
+    model = "Rx_pow_di(linCmt(), 2) -> y\ncp <- Rx_pow(y, 0.5)\ncp ~ add(a)"
+    problem = imported(function(model=model), DATA)
+    assert problem.predict(problem.nominal)[0] == pytest.approx(CURVE, rel=1e-5)

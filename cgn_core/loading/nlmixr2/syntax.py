@@ -18,7 +18,7 @@ _GRAMMAR = Grammar(
         r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)"
         r"|(?P<name>d */ *dt(?= *\()|(?:[^\W\d]|\.)[\w.]*)"
         r"""|(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-        r"|(?P<symbol><-|\*\*|%\w*%|&&|\|\||[<>=!]=|.)",
+        r"|(?P<symbol><-|->|\*\*|%\w*%|&&|\|\||[<>=!]=|.)",
         re.DOTALL,
     ),
     {"**": "^", "&&": "&", "||": "|", "<-": "=", "\u2212": "-"},
@@ -74,6 +74,8 @@ class RReader(Reader):
             return If(condition, then, [], token.line)
         left = self.expression(_GRAMMAR.binding["~"])
         operator = self.peek().text
+        if self.accept("->"):
+            return Assign(self.operand(), left, token.line, self.comment(token.line))
         if not (self.accept("=") or self.accept("~")):
             return Plain(left, token.line)
         self.skip("\n")

@@ -35,7 +35,7 @@ def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
                 statements += _endpoint(draft, stated, left, right, line, taken, defined)
             case _:
                 statements += tree.expanded([statement], _ours)
-    statements = _with_rates_as_variables(tree.translated(statements, _membership), taken)
+    statements = _with_rates_as_variables(tree.translated(statements, _in_our_notation), taken)
     wanted = observed(wishes, list(stated), statements)
     draft.outputs = [stated.get(name, Output(name)) for name in wanted]
     names = [output.name for output in draft.outputs]
@@ -138,9 +138,11 @@ def _with_rates_as_variables(statements: list[Statement], taken: set[str]) -> li
     return [*result, *(Assign(rate, name) for rate, name in rates.items())]
 
 
-def _membership(node: Node) -> Node:
+def _in_our_notation(node: Node) -> Node:
     match node:
         case Call("%in%", (member, Call("c", choices))) if choices:
             tests: list[Node] = [call("==", member, choice) for choice in choices]
             return reduce(lambda a, b: call("|", a, b), tests)
+        case Call("Rx_pow" | "Rx_pow_di" | "R_pow" | "R_pow_di", (base, power)):
+            return call("^", base, power)
     return node
