@@ -206,3 +206,8 @@ def test_options_in_r_missing_values_and_renamed_captures(imported):
     assert problem.predict(problem.nominal)[0] == pytest.approx(70 + 105)
     with pytest.raises(InputError, match="line 3: WT has no finite value"):
         imported(model, DATA.replace("WT", "KG"), estimate=["K"])
+
+
+def test_a_parameter_may_have_our_name_for_the_time(imported):
+    problem = imported("$PARAM t = 3\n$CMT X\n$ODE dxdt_X = t * SOLVERTIME;", DATA, ["X"], ["t"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(100 + 1.5 * TIMES**2)

@@ -73,6 +73,10 @@ class _Translation:
             *self.scope.macros.defined,
         }
         self.taken |= {name for code in self.code.values() for name in tree.assigned(code)}
+        own = sorted({"t", "time", "Time"} & self.taken - {*self.states})
+        self.not_the_time = {name: unique(name, self.taken) for name in own}
+        for value in (value for value in self.values if value.name in own):
+            value.alias, value.name = value.name, self.not_the_time[value.name]
         self.blocks, residual = self._matrices("OMEGA", "ETA"), self._matrices("SIGMA", "EPS")
         self.effects = [name for block in self.blocks for name in block.names]
         self.errors, self.sigmas = residual_errors(residual, self.taken)
@@ -145,7 +149,7 @@ class _Translation:
         if block in ("PREAMBLE", "MAIN"):
             cause = f"an amount in ${block}, which is that of the row before, is not supported"
             names |= dict.fromkeys(self.states, Unsupported(cause))
-        names |= {name: f"{name}_" for name in ("t", "time", "Time") if name in self.taken}
+        names |= self.not_the_time
         if block != "MAIN" and (line := tree.assigned(code).get(RETURNED)):
             raise RefusalError(line, f"'return' in ${block} is not supported.")
         code = tree.expanded(
@@ -247,6 +251,9 @@ class _Translation:
     def draft(self, wishes: Wishes) -> Draft:
         table = data_columns(wishes, wishes.observe)
         columns = [value.name for value in self.values if value.name in table.names]
+        for value in self.values:
+            if value.alias and value.alias in table.names:
+                raise RefusalError(value.line, f"a covariate cannot be named {value.alias}.")
         if both := set(columns) & set(wishes.estimate):
             raise RefusalError(0, f"--estimate {both.pop()}: the data have a column of this name.")
         captured = list(
@@ -268,7 +275,7 @@ class _Translation:
         read, kept = tree.used(statements), tree.assigned(statements)
         values = [value for value in self.values if value.name not in columns]
         # NA stands where the data are to give the value.
-        values = [value for value in values if value.name in read or not math.isnan(value.start)]
+        values = [value for value in values if value.name in read or math.isfinite(value.start)]
         values += [sigma for sigma in self.sigmas if sigma.name in read]
         draft = Draft(
             "mrgsolve", "", values, self.blocks, "focei", statements, outputs, wishes.data
