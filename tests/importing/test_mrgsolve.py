@@ -32,6 +32,7 @@ def test_each_way_to_write_one_oral_dose(imported, model):
 
 def test_arithmetic_is_that_of_c(imported):
     code = "int n = A * 3.9; capture Y = n + 10 * (7 / 2) + 100 * (7.0 / 2) + 7 % 4 + !0 * (n / 2);"
+    code += "Y += 010 - 8;"
     problem = imported(f"$PARAM A = 1\n$PRED\n{code}", DATA, ["Y"], ["A"])
     assert problem.predict(np.ones((1, 1)))[0] == pytest.approx(3 + 30 + 350 + 3 + 1)
 

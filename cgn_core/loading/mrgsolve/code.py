@@ -287,6 +287,8 @@ class _CReader(Reader):
             return function.applied(node.name, node.arguments)
         if token.kind == "number":
             self._whole = token.text.rstrip("lL").isdecimal()
+            if octal := re.fullmatch(r"(0[0-7]{1,20})[lL]?", token.text):
+                return float(int(octal[1], 8))
         elif token.text == "!":
             self._whole = True
         elif token.kind == "name" and isinstance(node, Call):
