@@ -16,7 +16,7 @@ def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
     """The most promising of: signs changed, and two parameters exchanged."""
     parameters = refiner.problem.parameters
     x, size = parameters.to_natural(best), len(parameters)
-    linear = np.flatnonzero(np.array(parameters.scales) == "linear")
+    linear = np.flatnonzero(parameters.is_linear)
     images = [np.where(np.arange(size) == i, -x, x) for i in linear]
     for pair in map(list, combinations(range(size), 2)):
         images.append(x.copy())
@@ -34,7 +34,7 @@ def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
 
 def wide_draws(parameters: Parameters, rng: np.random.Generator, count: int) -> Floats:
     """From the range widened tenfold: by a decade each way, or to ten widths if it is linear."""
-    reach = np.where(np.array(parameters.scales) == "linear", 4.5 * parameters.width, 1.0)
+    reach = np.where(parameters.is_linear, 4.5 * parameters.width, 1.0)
     low, high = parameters.clip(parameters.scaled_range + np.array([-reach, reach]))
     return rng.uniform(low, high, (count, len(parameters)))
 

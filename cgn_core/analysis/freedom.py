@@ -38,7 +38,7 @@ def count_freedom(refiner: Refiner, z: Floats) -> list[NoiseGroup]:
         return []
     parameters, count = problem.parameters, len(problem.observations)
     current = refiner.evaluate(z[None])
-    linear = np.array(parameters.scales) == "linear"
+    linear = parameters.is_linear
     reach = np.where(linear, _LINEAR_SIZES * np.maximum(parameters.width, abs(z)), _DECADES)
     slopes = refiner.quadratic_model(z[None], current).jacobian[0]
     left, values, _ = np.linalg.svd(slopes[:count] * reach, full_matrices=False)

@@ -209,7 +209,7 @@ class Refiner:
         solver, parameters = LevenbergMarquardt(self.problem, options), self.problem.parameters
         state = solver.start(z, current)
         # Far out on a linear scale, a width of the range is a tiny step.
-        linear = np.array(parameters.scales) == "linear"
+        linear = parameters.is_linear
         state.radius *= np.maximum(1, (linear * abs(z) / parameters.width).max(axis=1))
         return solver, state
 

@@ -171,6 +171,16 @@ class Parameters:
         """Of the range, on the solver's scale."""
         return self.scaled_range[1] - self.scaled_range[0]
 
+    @cached_property
+    def is_linear(self) -> Mask:
+        return np.array(self.scales) == "linear"
+
+    @cached_property
+    def decade(self) -> Floats:
+        """On the solver's scale. A decade of the odds stands for one, or half a linear range."""
+        is_log = np.array(self.scales) == "log"
+        return np.select([is_log, self.is_linear], [1, self.width / 2], math.log(10))
+
     def stretch(self, z: Floats) -> Floats:
         """The slope of the natural scale against the solver's."""
         x, scales = self.unclipped(z), np.array(self.scales)

@@ -35,7 +35,7 @@ class Rivals(NamedTuple):
 
 def find_rivals(present: Present, truths: Floats, distance: float) -> Rivals:
     analysis, parameters = present.analysis, present.refiner.problem.parameters
-    linear = np.array(parameters.scales) == "linear"
+    linear = parameters.is_linear
     reach = np.where(linear, 10**distance * parameters.width / 2, distance * present.decade)
     starts, which, goals, mode = [], [], [], present.mode_of(truths)
     for side, (name, sign) in enumerate((("lower", -1), ("upper", 1))):

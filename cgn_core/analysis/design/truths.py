@@ -5,7 +5,6 @@ spread over the region within the threshold by Metropolis steps, each shaped by 
 it stands, which follows a narrow ridge. An open side ends at the parameter's range.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,14 +46,9 @@ class Present:
         """Each one's best fit."""
         return self.refiner.problem.parameters.clip(self.scaled("mode_x")[:_MOST_MODES])
 
-    @cached_property
+    @property
     def decade(self) -> Floats:
-        """Or what stands for one."""
-        parameters = self.refiner.problem.parameters
-        scales = np.array(parameters.scales)
-        return np.select(
-            [scales == "log", scales == "linear"], [1, parameters.width / 2], math.log(10)
-        )
+        return self.refiner.problem.parameters.decade
 
     @cached_property
     def _gaps(self) -> Floats:

@@ -75,10 +75,7 @@ class Profile:
             parameters.scaled_range[:, index],
             parameters.scaled_bounds[:, index],
         )
-        # A decade, or what stands for one.
-        self._unit = {"log": 1.0, "linear": parameters.width[index] / 2}.get(
-            parameters.scales[index], math.log(10)
-        )
+        self._unit = float(parameters.decade[index])
         self._nodes: dict[float, Node] = {}
         self._scanned: set[int] = set()
         self.window = (-math.inf, math.inf)
