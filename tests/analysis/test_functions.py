@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import cgn_core as cgn
+from cgn_core.analysis.functions.steps import Local
 from cgn_core.analysis.predictions import exposures
 from tests.support import slow_extremes
 from tests.support.analyses import TIMES, analysed, noisy
@@ -164,3 +165,13 @@ def test_an_output_undefined_before_the_dose_fails_no_fit(problem_of):
     result = analysed(problem)
     assert not result.band_failures.any()
     assert result.band[0].notnull().all()
+
+
+def test_a_step_leaves_a_corner_along_one_of_its_bounds():
+    """The valley x = -y runs out through the corner x <= 0, y >= 0, and x + y is to fall."""
+    curvature = np.array([[[1.0, 1.0], [1.0, 1.0]]])
+    stiffness, axes = np.linalg.eigh(curvature)
+    room = np.array([[[-5.0, 0.0], [0.0, 5.0]]])
+    slope, gradient = np.array([[-1.0, -1.1]]), np.zeros((1, 2))
+    local = Local(slope, gradient, curvature, np.full(1, 0.01), room, axes, stiffness)
+    assert local.best_step(np.ones(1)).move[0] == pytest.approx([-0.1, 0], abs=1e-3)

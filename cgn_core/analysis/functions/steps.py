@@ -46,23 +46,49 @@ class Local:
 
     def best_step(self, radius: Floats, within_bounds: bool = True) -> Step:
         move, pull = _farthest(self, radius)
-        stopped = np.zeros(move.shape, bool)
-        for _ in range(_MOST_PASSES * within_bounds):
+        step = Step(move, (move * self.slope).sum(axis=1), pull, np.zeros(move.shape, bool))
+        if not within_bounds:
+            return step
+        step = self._bounded(step, radius)
+        # In a corner two are stopped at once, though one might now gain by moving away from it.
+        force = self.slope - 2 * step.pull[:, None] * (
+            self.gradient + times(self.curvature, step.move)
+        )
+        held = step.stopped & np.where(step.move >= self.room[:, 1], force >= 0, force <= 0)
+        if len(rows := np.flatnonzero((held != step.stopped).any(axis=1))):
+            own = self[rows]
+            other = own._bounded(
+                own._around(step.move[rows], held[rows], radius[rows]), radius[rows]
+            )
+            better = other.rise > step.rise[rows]
+            for part, new in zip(step, other, strict=True):
+                part[rows[better]] = new[better]
+        return step
+
+    def _bounded(self, step: Step, radius: Floats) -> Step:
+        move, _, pull, stopped = step
+        for _ in range(_MOST_PASSES):
             share = self._share_allowed(move)
             rows = np.flatnonzero((share < 1).any(axis=1))
             if not len(rows):
                 break
             stopped[rows] |= share[rows] <= share[rows].min(axis=1, keepdims=True)
-            fixed = move[rows].clip(self.room[rows, 0], self.room[rows, 1]) * stopped[rows]
-            rest, pull[rows] = _farthest(self[rows]._after(fixed, ~stopped[rows]), radius[rows])
-            move[rows] = np.where(stopped[rows], fixed, rest)
-        if within_bounds:
-            move = move.clip(self.room[:, 0], self.room[:, 1])
+            move[rows], _, pull[rows], _ = self[rows]._around(
+                move[rows], stopped[rows], radius[rows]
+            )
+        move = move.clip(self.room[:, 0], self.room[:, 1])
+        return Step(move, (move * self.slope).sum(axis=1), pull, stopped)
+
+    def _around(self, move: Floats, stopped: Mask, radius: Floats) -> Step:
+        """The `stopped` parameters move as far as they may, and the others make the best of it."""
+        fixed = move.clip(self.room[:, 0], self.room[:, 1]) * stopped
+        rest, pull = _farthest(self._after(fixed, ~stopped), radius)
+        move = np.where(stopped, fixed, rest)
         return Step(move, (move * self.slope).sum(axis=1), pull, stopped)
 
     def _share_allowed(self, move: Floats) -> Floats:
         allowed = move.clip(self.room[:, 0], self.room[:, 1])
-        return np.where(allowed == move, 1.0, allowed / move)
+        return np.divide(allowed, move, out=np.ones_like(move), where=allowed != move)
 
     def _after(self, fixed: Floats, free: Mask) -> "Local":
         curvature = self.curvature * free[:, :, None] * free[:, None, :]
