@@ -76,6 +76,11 @@ def about_best_fit(
     levels = profiling.levels
     leader = min(runs, key=lambda run: float(run["objective"][-1].min()))
     stored, slight = float(leader["objective"][-1].min()), _BETTER * levels.margin
+    if levels.best - stored > slight and not profiling.refiner.is_rough:
+        yield Caution(
+            f"The runs' best objective, {stored:.6g}, is owed to the model's numerical errors. All "
+            f"results here use {levels.best:.6g}. Narrower ranges or `bounds` keep a fit from them."
+        )
     if stored - levels.best <= slight:
         # A search's doubts stand only if no other that is as good is free of them.
         searches = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ class Aim:
     low_enough: float = -np.inf
     threshold: float = np.inf  # far above it, a slow descent is given up
     iterations: int = 60
+    reach: float = np.inf  # decades from the middle of the ranges
 
 
 class Quadratic(NamedTuple):
@@ -180,7 +181,7 @@ class Refiner:
     def optimise_here(self, group: _Group) -> Points:
         z, aim, free, data, _ = group
         resample = partial(_rows_of, data) if data else None
-        method, state = self._begin(z.copy(), self.evaluate(z, resample))
+        method, state = self._begin(z.copy(), self.evaluate(z, resample), aim.reach)
         state.free[:] = free
         state.done |= ~state.free.any(axis=1) | (state.current.objective <= aim.low_enough)
         slow, last_gain = np.zeros(len(z), int), np.zeros(len(z))
@@ -204,9 +205,12 @@ class Refiner:
         hopeless = excess > self.diligence.hopeless
         return np.where(hopeless, 0.2, 0.01) * excess
 
-    def _begin(self, z: Floats, current: Evaluation) -> tuple[LevenbergMarquardt, LmState]:
+    def _begin(
+        self, z: Floats, current: Evaluation, reach: float
+    ) -> tuple[LevenbergMarquardt, LmState]:
         options = LmOptions(difference_step=self.difference_step, tolerance=1e-10)
-        solver, parameters = LevenbergMarquardt(self.problem, options), self.problem.parameters
+        parameters = self.problem.parameters.within(reach)
+        solver = LevenbergMarquardt(replace(self.problem, parameters=parameters), options)
         state = solver.start(z, current)
         # Far out on a linear scale, a width of the range is a tiny step.
         linear = parameters.is_linear

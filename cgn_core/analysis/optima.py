@@ -1,6 +1,7 @@
 """The best fit and its rivals, from the runs' points and from starts of the analysis's own."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from cgn_core.analysis.freedom import count_freedom
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.profiles.rounds import Profiling
+from cgn_core.analysis.rounding.retreats import runs_without_rounding
 from cgn_core.analysis.run_points import Points, Pool, spread_out
 from cgn_core.analysis.thresholds import (
     choose_threshold,
@@ -19,7 +21,7 @@ from cgn_core.analysis.thresholds import (
 )
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
-from cgn_core.execution.evaluators import Evaluator
+from cgn_core.execution.evaluators import Evaluator, OutOfTimeError
 
 _LEADERS = 8  # of the runs' points, evaluated again
 # Gains at which a polish ends, as shares of the threshold's margin.
@@ -43,9 +45,13 @@ def find_optima(
     )
     refiner = Refiner(problem, evaluator)
     best = _confirmed_best(refiner, ranked)
-    refiner.calibrate(best.z[0])
     threshold = choose_threshold(problem, options)
-    profiling = Profiling(refiner, threshold, best, pool.visited, options.distance)
+    margin = threshold.margin(float(best.objective[0]))
+    visited = pool.visited
+    with suppress(OutOfTimeError):  # every later step will run out of time too
+        best, visited = runs_without_rounding(refiner, best, visited, margin)
+    refiner.calibrate(best.z[0])
+    profiling = Profiling(refiner, threshold, best, visited, options.distance)
     good = ranked.z[: max(1, 4 * len(ranked.z) // 5)]
     count = int(options.starts * refiner.diligence.share_of_starts)
     fresh = pool.first.z[: count * refiner.diligence.fresh_starts]
@@ -57,6 +63,8 @@ def find_optima(
     draws = math.ceil(options.starts * refiner.diligence.share_far_out)
     far = np.vstack([far, wide_draws(parameters, np.random.default_rng(0), draws)])
     profiling.polish(far, _ROUGHLY)
+    if best.objective[0] > profiling.levels.threshold:  # the model may behave otherwise there
+        refiner.calibrate(profiling.best)
     profiling.polish(profiling.best[None], _EXACTLY)
     settle_threshold(profiling, options)
     if refiner.is_rough:

@@ -114,7 +114,8 @@ class Parameters:
     nominal: Floats
     first_cluster: Mapping[int, Prior] = field(default_factory=dict)  # where it is not the range
     finest_step: float = 0.0  # for differences; below it they would see the objective's own noise
-    room: float = _DECADES_BEYOND_RANGE  # how far a log parameter may go
+    # Decades beyond the range that all but linear parameters may go; or (2, parameters) of them.
+    room: float | Floats = _DECADES_BEYOND_RANGE
 
     @classmethod
     def from_specs(cls, specs: Mapping[str, ParameterSpec]) -> "Parameters":
@@ -140,7 +141,7 @@ class Parameters:
             self.nominal[kept],
             {new: drawn[old] for new, old in enumerate(kept) if old in drawn},
             self.finest_step,
-            self.room,
+            self.room_of_each[:, kept],
         )
 
     def to_scaled(self, x: Floats) -> Floats:
@@ -160,11 +161,16 @@ class Parameters:
     @cached_property
     def scaled_bounds(self) -> Floats:
         farthest = np.array([_FARTHEST[scale] for scale in self.scales])
-        beyond = np.where(np.array(self.scales) == "log", self.room, np.inf)
-        low, high = self.scaled_range
-        return (
-            self.to_scaled(self.bounds).clip(-farthest, farthest).clip(low - beyond, high + beyond)
-        )
+        return self.to_scaled(self.bounds).clip(-farthest, farthest).clip(*self._walls)
+
+    @cached_property
+    def room_of_each(self) -> Floats:
+        """(2, parameters): below and above."""
+        return np.where(self.is_linear, np.inf, np.broadcast_to(self.room, (2, len(self))))
+
+    @cached_property
+    def _walls(self) -> Floats:
+        return self.scaled_range + np.array([[-1], [1]]) * self.room_of_each * self.decade
 
     @cached_property
     def width(self) -> Floats:
@@ -181,6 +187,15 @@ class Parameters:
         is_log = np.array(self.scales) == "log"
         return np.select([is_log, self.is_linear], [1, self.width / 2], math.log(10))
 
+    def decades_out(self, z: Floats) -> Floats:
+        """From the middle of each range; none on a linear scale."""
+        return abs(z - self.scaled_range.mean(axis=0)) / self.decade * ~self.is_linear
+
+    def within(self, decades: float) -> "Parameters":
+        """With room only so far from the middle of each range."""
+        room = np.minimum(self.room_of_each, decades - self.width / self.decade / 2)
+        return replace(self, room=room)
+
     def stretch(self, z: Floats) -> Floats:
         """The slope of the natural scale against the solver's."""
         x, scales = self.unclipped(z), np.array(self.scales)
@@ -191,9 +206,8 @@ class Parameters:
         return z.clip(*self.scaled_bounds)
 
     def is_out_of_room(self, z: Floats) -> Mask:
-        """For each point: whether a log parameter has gone as far beyond its range as any may."""
-        beyond = np.maximum(self.scaled_range[0] - z, z - self.scaled_range[1])
-        return ((beyond > self.room - 1) & (np.array(self.scales) == "log")).any(axis=-1)
+        """For each point: whether a parameter is within a decade of the end of its room."""
+        return (np.minimum(z - self._walls[0], self._walls[1] - z) < self.decade).any(axis=-1)
 
     def at_bound(self, z: Floats, within: float = 1e-3) -> Mask:
         """`within` a share of the range. Only the user's bounds count, not a scale's ends."""

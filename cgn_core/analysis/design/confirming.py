@@ -35,8 +35,8 @@ _PRECISE = 0.04  # a chance's Monte Carlo error at which a leader has had enough
 _STARTS, _KNOWN_TRUTHS, _NEAR_MISSES = 12, 24, 8
 # A further experiment hardly ever lowers a profile by so much of -2 log L against the best fit.
 _SAFELY_ABOVE = 12.0
-# Decades beyond where a side counts as open. Much further out an integrator's errors can pass for a
-# better fit, which takes minutes to profile. Less room can only leave more open.
+# Decades beyond where a side counts as open. Much further out a model can be slow to integrate.
+# Less room can only leave more open.
 _SPARE_ROOM = 3.0
 
 
@@ -115,7 +115,7 @@ def basis_of(
     (low, high), known = parameters.scaled_range, np.vstack([present.box, truths])
     is_log = np.array(parameters.scales) == "log"
     beyond = np.maximum(low - known, known - high)[:, is_log].max(initial=0)
-    room = min(parameters.room, float(np.ceil(beyond)) + options.distance + _SPARE_ROOM)
+    room = min(float(np.max(parameters.room)), np.ceil(beyond) + options.distance + _SPARE_ROOM)
     return Basis(truths, len(present.modes), starts, room, sd, seed, options)
 
 

@@ -5,16 +5,19 @@ which reach into every mode and far along every open direction.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cgn_core.analysis.findings import BOUND, DATA, MODEL, OPEN, End, Finding, Interval
 from cgn_core.analysis.functions.climbing import Climber, Climbs, Functions, Outlook
+from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.priors import TWOFOLD, UNLIMITED, credited, strained_priors
 from cgn_core.analysis.profiles.rounds import Profiling
+from cgn_core.analysis.rounding.walls import walled_off
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.execution.evaluators import OutOfTimeError
 
 _KNOWN_FITS = 600
 _MOST_MODES = 12
@@ -32,6 +35,7 @@ class Region:
     """The fits within the threshold, as far as they are known."""
 
     profiling: Profiling
+    refiner: Refiner  # with the room that climbs have
     fits: Points  # the best first
     mode: Ints
     without_priors: "Region | None" = None
@@ -49,12 +53,26 @@ class Region:
                 rows[known.z[rows].argmax(axis=0)],
             ]
         rows = np.unique(np.concatenate(kept))
-        return cls(
-            profiling,
-            known.take(rows),
-            mode[rows],
-            cls.of(without_priors) if without_priors else None,
-        )
+        plain = cls.of(without_priors) if without_priors else None
+        whole = cls(profiling, profiling.refiner, known.take(rows), mode[rows], plain)
+        z = whole.fits.z
+        try:
+            return whole.clear_of_rounding(z[[*z.argmin(axis=0), *z.argmax(axis=0)]])
+        except OutOfTimeError:  # no climb will be made either
+            return whole
+
+    def clear_of_rounding(self, z: Floats) -> "Region":
+        """Itself, unless rounding errors leave some of the fits `z` without slopes."""
+        refiner, nearer = walled_off(self.refiner, self.profiling.levels, z)
+        if not len(nearer.z):
+            return self
+        fits = Points.join([self.fits, nearer])
+        fits = fits.take(np.argsort(fits.objective, kind="stable"))
+        mode = self.profiling.modes_of(fits.z)
+        kept = (refiner.problem.parameters.clip(fits.z) == fits.z).all(axis=1)
+        if set(mode[kept]) != set(mode):
+            return self
+        return replace(self, refiner=refiner, fits=fits.take(kept), mode=mode[kept])
 
     @property
     def modes(self) -> list[Ints]:
@@ -63,7 +81,7 @@ class Region:
         ]
 
     def climber(self, functions: Functions) -> Climber:
-        return Climber(self.profiling.refiner, self.profiling.levels, functions)
+        return Climber(self.refiner, self.profiling.levels, functions)
 
 
 def find_limits(region: Region, functions: Functions, unseen: Mask) -> list[Finding]:
@@ -101,6 +119,8 @@ def _surveyed(region: Region, functions: Functions, unseen: Mask) -> list[Findin
         goal = np.concatenate([surveys[index].goals for index, _ in starts])
         climbs = Climbs.starting(region.fits.z[row], function, sign, values[row, function], goal)
         climber.climb(climbs, _small_against_width, _STEPS)
+        if (clear := region.clear_of_rounding(climbs.z)) is not region:
+            return _surveyed(clear, functions, unseen)
         ends = _judge(climber, climbs, values[row, function])
         for pair, (index, _) in enumerate(starts):
             surveys[index].cover(*ends[2 * pair : 2 * pair + 2])
@@ -209,7 +229,7 @@ def find_bands(region: Region, functions: Functions, sizes: Floats) -> tuple[Flo
 
     `sizes` are their typical sizes. A limit `distance` decades beyond that is open.
     """
-    climber, parameters = region.climber(functions), region.profiling.refiner.problem.parameters
+    climber, parameters = region.climber(functions), region.refiner.problem.parameters
     known, factor = functions(region.fits.z), 10**region.profiling.distance
     count = known.shape[1]
     function, sign = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)

@@ -39,6 +39,7 @@ class Node:
     tried_from: dict[float, float] = field(default_factory=dict)  # neighbour's value -> objective
     challenged: bool = False
     released: bool = False
+    in_doubt: bool = False  # rounding errors hid whether a point here fits
 
 
 class Task(NamedTuple):
@@ -88,9 +89,12 @@ class Profile:
 
     def add(self, z: Floats, objective: float) -> None:
         value = float(z[self.index])
-        node = self._nodes.setdefault(value, Node(value, z, objective))
+        node = self._nodes.setdefault(value, Node(value, z, math.inf))
         if objective < node.objective:
             node.z, node.objective = z, objective
+        node.in_doubt |= math.isnan(objective)
+        if node.in_doubt and not self.accepts(node):  # no poor fit from elsewhere settles it
+            node.objective = math.inf
 
     def aim(self, best_z: Floats, levels: Levels) -> None:
         """Set the levels, and the window: how far to go before calling a side open."""

@@ -9,6 +9,7 @@ import numpy as np
 from cgn_core.analysis.far_starts import revived
 from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.profiles.curve import Levels, Profile, Task
+from cgn_core.analysis.rounding.retreats import without_rounding
 from cgn_core.analysis.run_points import Points, spread_out
 from cgn_core.analysis.thresholds import Threshold
 from cgn_core.arrays import Floats, Ints, Mask
@@ -178,7 +179,8 @@ class Profiling:
         return [tasks[index] for index in np.flatnonzero(cause[ranked] == Cause.INTEGRATION)]
 
     def _optimise(self, z: Floats, aim: Aim, free: Mask | None = None) -> Points:
-        ends, levels = self.refiner.refine(z, aim, free), self.levels
+        levels = self.levels
+        ends = without_rounding(self.refiner, self.refiner.refine(z, aim, free), levels, aim, free)
         margin = levels.margin
         # A false best would lower the threshold and close every profile, so records are checked.
         records = np.flatnonzero(ends.objective < levels.best - 0.01 * margin)
