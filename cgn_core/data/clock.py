@@ -37,6 +37,11 @@ def read_times(table: Table, period: Ints, resets: Mask, kind: str | None) -> tu
         seconds = 3600 * times
     else:
         seconds = column.map(_seconds, float)
+        table.refuse(
+            np.isnan(seconds) & column.map(lambda text: ":" in text, bool),
+            "TIME",
+            "not a time such as 08:30, 8:30 PM or 2024-01-31 08:30, with no time zone after it.",
+        )
         if kind is not None:  # then 8.5 beside 8:30 can only be hours too
             seconds = np.where(
                 np.isnan(seconds), 3600 * table.numbers("TIME", rows=np.isnan(seconds)), seconds

@@ -10,11 +10,16 @@ _MISSING_CODES = (-99, -999, -9999)
 
 
 def note_doubtful_doses(table: Table, model: Vocabulary, dosed: Mask, backwards: Mask) -> None:
-    if "EVID" not in table and "MDV" not in table:
+    if "EVID" not in table:
         table.note(
-            dosed & ~table.column("DV").blank,
+            dosed & ~table.column("DV").blank & table.column("MDV").blank,
             "a dose, so its DV is not an observation. To have it be both, as in Monolix, name "
             f"the column after its output: `columns: {{{model.outputs[0]}: DV}}`.",
+        )
+    if model.states and table.header and "ADDL" not in table and "SS" not in table:
+        table.note(
+            dosed & ~table.column("II").blank,
+            "`II` without a column ADDL or SS gives one dose only.",
         )
     if model.states:
         # Sorting would otherwise merge two periods, or two people, without a word.

@@ -66,3 +66,20 @@ def test_noted(read, caplog, rows, options, words):
 def test_refused(read, rows, options, words):
     with pytest.raises(cgn.InputError, match=words):
         read(rows, **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "warning"),
+    [
+        ("TIME,AMT,DV,MDV\n0,5,3,0\n1,.,1,0", "line 2: a dose, so its DV is not an observation"),
+        ("TIME,AMT,II,DV\n0,5,24,.\n30,.,.,1", "line 2: `II` without a column ADDL or SS"),
+    ],
+)
+def test_a_cell_of_a_dose_that_has_no_effect_is_pointed_out(problem_of, data, warning):
+    (found,) = problem_of("d/dt(y) = -k * y", data).reading.warnings
+    assert warning in found
+
+
+def test_a_time_that_cannot_be_read_is_not_blamed_on_other_rows(problem_of):
+    with pytest.raises(cgn.InputError, match=r"line 2: .* with no time zone after it"):
+        problem_of("y = k * t", "TIME,DV\n2024-03-31T01:00:00+01:00,1")
