@@ -4,14 +4,22 @@ import re
 import sys
 
 import pytest
+import yaml
 
 import cgn_core as cgn
 from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.cli.main import parser
+from cgn_core.loading.problem_file.schema import OutputSpec, ProblemSpec, ScenarioSpec, Times
 from cgn_core.models.expressions import FUNCTIONS
+from cgn_core.population.options import RandomBlock
+from cgn_core.problems.parameters import ParameterSpec
+from cgn_core.simulation.options import OdeOptions
 from cgn_core.solvers.registry import SOLVERS, solver_type
 from cgn_core.study.config import ProblemEntry, ReplicatesEntry
 from tests.support.places import ROOT, command
+
+PROBLEM_FILE = (ProblemSpec, ParameterSpec, OutputSpec, ScenarioSpec, Times, OdeOptions)
 
 
 def blocks(page, language):
@@ -51,6 +59,9 @@ def test_the_xarray_examples_run(tmp_path):
         ),
         ("results.md", AnalysisOptions.model_fields),
         ("problems.md", FUNCTIONS),
+        ("problems.md", [name for section in PROBLEM_FILE for name in section.model_fields]),
+        ("population.md", RandomBlock.model_fields),
+        ("interface.md", cgn.__all__),
         ("design.md", DesignOptions.model_fields),
         ("replicates.md", ReplicatesEntry.model_fields),
         ("studies.md", ProblemEntry.model_fields),
@@ -58,6 +69,25 @@ def test_the_xarray_examples_run(tmp_path):
 )
 def test_every_option_and_function_is_documented(page, names):
     assert set(names) <= set(re.findall(r"\w+", (ROOT / "docs" / page).read_text()))
+
+
+def test_every_flag_is_documented(capsys):
+    page = (ROOT / "docs/interface.md").read_text()
+    for name in re.findall(r"^    (\w+) ", parser().format_help(), re.M):
+        with pytest.raises(SystemExit):
+            parser().parse_args([name, "--help"])
+    flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    assert "--leave-out" in flags
+    assert flags <= set(re.findall(r"--[a-z-]+", page))
+
+
+def test_the_variants_of_the_manual_load(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    example = yaml.safe_load(blocks("variants.md", "yaml"))
+    ((name, entry),) = example["problems"].items()
+    file = f"config/problems/{name}.yaml"
+    variants = [None, *entry["variants"].values(), {"leave_out": example["leave_out"]}]
+    assert len({cgn.load_problem(file, variant=each).fingerprint for each in variants}) == 4
 
 
 def test_links_between_pages_lead_somewhere():
