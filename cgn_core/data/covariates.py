@@ -45,7 +45,9 @@ def read_covariates(table: Table, model: Vocabulary, rows: Rows, options: DataOp
         if isinstance(request, HasText):
             compared.setdefault(request.column, set()).add(request.text)
     for name, texts in compared.items():
-        note_other_spellings(table, table.require(name, " to compare with text"), texts)
+        column = table.require(name, " to compare with text")
+        if table.header:  # a scenario's text is checked where it is set
+            note_other_spellings(table, column, texts)
     columns, carried = {}, {}
     for name in model.covariates:
         request = model.requests.get(name)
