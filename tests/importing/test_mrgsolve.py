@@ -212,3 +212,12 @@ def test_options_in_r_missing_values_and_renamed_captures(imported):
 def test_a_parameter_may_have_our_name_for_the_time(imported):
     problem = imported("$PARAM t = 3\n$CMT X\n$ODE dxdt_X = t * SOLVERTIME;", DATA, ["X"], ["t"])
     assert problem.predict(problem.nominal)[0] == pytest.approx(100 + 1.5 * TIMES**2)
+
+
+def test_double_hashes_and_captured_macros_with_a_semicolon(imported):
+    model = (
+        "$PARAM K = 0.2 ## a rate\n$CMT X\n$GLOBAL\n#define C (X / 2);\n#define ODD x[1]\n"
+        "$ODE\n## the only flow\ndxdt_X = -K * X; ## dxdt_X = 0;\n$CAPTURE C ODD"
+    )
+    problem = imported(model, DATA, ["C"], ["K"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(50 * np.exp(-0.2 * TIMES))

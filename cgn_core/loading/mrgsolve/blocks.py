@@ -57,7 +57,7 @@ class Section:
 
 
 def read_sections(text: str) -> list[Section]:
-    text = re.sub(r"(?s)//[^\n]*|/\*.*?\*/", _without_block_comment, text)
+    text = re.sub(r"(?s)(?://|##)[^\n]*|/\*.*?\*/", _as_line_comment, text)
     starts = list(re.finditer(r"(?m)^[ \t]*(?:\$([A-Za-z]\w*)|\[ *([A-Za-z]\w*) *\](?!\())", text))
     sections = []
     for start, end in zip(starts, [*(s.start() for s in starts[1:]), len(text)], strict=True):
@@ -71,8 +71,10 @@ def read_sections(text: str) -> list[Section]:
     return sections
 
 
-def _without_block_comment(match: re.Match[str]) -> str:
-    return match.group() if match.group().startswith("//") else "\n" * match.group().count("\n")
+def _as_line_comment(match: re.Match[str]) -> str:
+    """mrgsolve takes ## for a comment in every block. A block comment leaves only its lines."""
+    comment = match.group()
+    return " " + "\n" * comment.count("\n") if comment.startswith("/*") else f"//{comment[2:]}"
 
 
 def _take_options(section: Section) -> None:

@@ -82,10 +82,15 @@ def read_code(text: str, line: int, scope: Scope) -> list[Statement]:
 
 
 def read_expression(text: str, line: int, scope: Scope) -> Node:
+    """Of a capture, which matters only if it is observed."""
     reader = _reader(text, line, scope)
-    value = reader.expression()
-    if reader.peek().kind != "end":
-        raise reader.unexpected(f"the end of {text}")
+    try:
+        value = reader.expression()
+        reader.skip(";")
+        if reader.peek().kind != "end":
+            raise reader.unexpected(f"the end of {text}")
+    except RefusalError as refusal:
+        return Unsupported(refusal.cause.rstrip("."))
     return value
 
 
