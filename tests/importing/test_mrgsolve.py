@@ -221,3 +221,12 @@ def test_double_hashes_and_captured_macros_with_a_semicolon(imported):
     )
     problem = imported(model, DATA, ["C"], ["K"])
     assert problem.predict(problem.nominal)[0] == pytest.approx(50 * np.exp(-0.2 * TIMES))
+
+
+def test_a_small_atol_is_kept_for_amounts_far_below_the_dose(imported):
+    model = (
+        "$SET end = 9, atol = 1e-30\n$PARAM K = 2\n$INIT D = 0, X = 1e-12\n"
+        "$ODE dxdt_X = -K * 1e12 * X * X;\n$TABLE capture Y = 1e12 * X + 0 * D;"
+    )
+    problem = imported(model, DATA, ["Y"], ["K"])
+    assert problem.predict(problem.nominal)[0] == pytest.approx(1 / (1 + 2 * TIMES), rel=1e-4)

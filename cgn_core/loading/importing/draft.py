@@ -77,6 +77,7 @@ class Draft:
     outputs: list[Output] = field(default_factory=list)
     data_file: Path | None = None
     data: dict[str, Any] = field(default_factory=dict)  # the other options
+    ode: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # what was assumed
 
 

@@ -72,6 +72,7 @@ def _sections(draft: Draft, data: str) -> Iterator[Line]:
     yield "data:", "", 0
     for key, option in {"file": data, **draft.data}.items():
         yield f"  {key}: {_yaml(option)}", "", 0
+    yield from [(f"ode: {_yaml(draft.ode)}", "", 0)] * bool(draft.ode)
     yield "observe:", "", 0
     for output in draft.outputs:
         options = {

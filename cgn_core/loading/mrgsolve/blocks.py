@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +28,8 @@ _VALUES = (
 )
 _IDLE = ("PROB", "SET", "ENV", "CMTN", "PLUGIN")
 _FLAGS = ("annotated", "covariates", "input", "block", "correlation", "etas", "fill")
+_USUAL_ATOL = 1e-9  # a problem file's default
+_LEAST_ATOL = 1e-20  # smaller ones are meant as "none", and only slow the integrator
 _MISSING = ("NA", "NA_real_")
 _SETTINGS = ("labels", "name", "tag", "number", "prefix")
 
@@ -168,6 +170,17 @@ def captures(section: Section) -> Iterator[tuple[str, str, int]]:
     for parts, line in section.annotated():
         for new, old in re.findall(r"([\w.]+)(?:\s*=\s*([^\s,]+))?", parts[0]):
             yield new, old or new, line
+
+
+def integrator_options(sections: Iterable[Section]) -> dict[str, float]:
+    """Those of $SET that tell of the model: how small its amounts get, and how brief its events."""
+    text = re.sub(r"//.*", "", " \n".join(section.text for section in sections))
+    found = re.findall(r"\b(atol|hmax)\s*=\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*(?:[,;\n]|$)", text)
+    given = {name: float(number) for name, number in found}
+    options = {"max_step": given["hmax"]} if given.get("hmax") else {}
+    if given.get("atol", math.inf) < _USUAL_ATOL:
+        options["atol"] = max(given["atol"], _LEAST_ATOL)
+    return options
 
 
 def read_matrix(section: Section) -> list[Block]:

@@ -281,6 +281,7 @@ class _Translation:
             "mrgsolve", "", values, self.blocks, "focei", statements, outputs, wishes.data
         )
         draft.data = {"dialect": "mrgsolve", "covariates": "next"}
+        draft.ode = blocks.integrator_options(self._all("SET"))
         if "DUR" in table:  # to mrgsolve it is a column like any other
             name = unique("DUR_COLUMN", self.taken)
             draft.data["columns"] = {name: "DUR"}
@@ -301,7 +302,10 @@ class _Translation:
                 f"Left out, as nothing observed depends on them: {listed(left, 99)}."
             )
         if idle := [f"${section.name}" for section in self._all("SET", "ENV")]:
-            draft.notes.append(f"Not read, as they are no part of the model: {', '.join(idle)}.")
+            but = ", but for what `ode` says" * bool(draft.ode)
+            draft.notes.append(
+                f"Not read, as they are no part of the model: {', '.join(idle)}{but}."
+            )
         return draft
 
     def _check_rows(self, statements: Sequence[Statement], table: Table) -> None:
