@@ -79,6 +79,7 @@ def test_dvid_counts_the_functions_endpoints_whatever_is_observed(imported):
         ({"model": "cp <- system('ls')\ncp ~ add(a)"}, "line 9: the function 'system'"),
         ({"model": "cp <- cl * WT\ncp ~ add(a)"}, "model.txt, line 9: 'WT' is not a parameter"),
         ({"model": "cp <- cl\nll(cp) ~ -cp"}, r"line 10: the likelihood of ll\(cp\)"),
+        ({"model": "cp <- cl\ncp ~ c(a = 0, 1)"}, r"line 10: the residual model c\(a = 0, 1\)"),
         ({"ini": "e ~ 0.1 | occ"}, "line 5: random effects by occ"),
         ({"ini": "k <- unlink('x')"}, "line 5: the function 'unlink'"),
     ],

@@ -50,6 +50,8 @@ def _written(node: Node) -> tuple[str, int]:
         case Call(name, (left, right)) if name in BINDING:
             binding, chains = BINDING[name], name in "+-*/&|"
             return f"{text_of(left, binding - chains)} {name} {text_of(right, binding)}", binding
+        case Call("=", (name, value)):  # a named argument, which only a refusal quotes
+            return f"{text_of(name)} = {text_of(value)}", _ATOM
         case Call(name, arguments):
             return f"{name}({', '.join(map(text_of, arguments))})", _ATOM
     return str(node), _ATOM
