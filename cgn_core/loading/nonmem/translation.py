@@ -217,7 +217,7 @@ class _Translation:
             [output],
             wishes.data or self.dataset.file(file),
             data,
-            self.notes,
+            notes=self.notes,
         )
 
     def _with_exits(self, whole: list[Statement]) -> list[Statement]:
