@@ -9,12 +9,12 @@ from pathlib import Path
 from cgn_core.data.columns import Table
 from cgn_core.data.reading import listed
 from cgn_core.loading.importing import flow, tree
-from cgn_core.loading.importing.compartments import SHAPES, equations_of, flows_of
-from cgn_core.loading.importing.draft import Block, Draft, Output, Value, Wishes, residual_errors
+from cgn_core.loading.importing.compartments import SHAPES
+from cgn_core.loading.importing.draft import Block, Draft, Value, Wishes, residual_errors
 from cgn_core.loading.importing.first_rows import IS_FIRST, FirstRows
 from cgn_core.loading.importing.given import data_columns, observed
-from cgn_core.loading.importing.notation import text_of, value_of
-from cgn_core.loading.importing.residuals import distribution, linearised
+from cgn_core.loading.importing.notation import text_of
+from cgn_core.loading.importing.residuals import linearised
 from cgn_core.loading.importing.tree import (
     Assign,
     Call,
@@ -23,7 +23,6 @@ from cgn_core.loading.importing.tree import (
     Plain,
     RefusalError,
     Statement,
-    Text,
     Unsupported,
     call,
     heading,
@@ -31,8 +30,10 @@ from cgn_core.loading.importing.tree import (
 )
 from cgn_core.loading.mrgsolve import blocks, memory
 from cgn_core.loading.mrgsolve.blocks import Section
+from cgn_core.loading.mrgsolve.closed_forms import closed_form, closed_form_rates
 from cgn_core.loading.mrgsolve.code import Scope, read_code, read_expression
 from cgn_core.loading.mrgsolve.functions import RETURNED, without_jumps
+from cgn_core.loading.mrgsolve.outputs import output_of
 
 _ORDER = ("GLOBAL", "PREAMBLE", "MAIN", "ODE", "TABLE", "PRED")
 _DOSING = {"ALAG": "alag", "F": "f", "R": "rate", "D": "dur"}
@@ -105,7 +106,7 @@ class _Translation:
             elif section.name == "CMT":
                 yield from ((name, 0.0) for name in blocks.listed_names(section))
             else:
-                advan, _, names = _closed_form(section)
+                advan, _, names = closed_form(section)
                 if not names and not self._all("CMT", "INIT"):
                     names = [f"A{n + 1}" for n in range(sum(SHAPES[advan]) + 1)]
                 yield from ((name, 0.0) for name in names)
@@ -233,14 +234,9 @@ class _Translation:
             numbers = listed((f"{n} {state}" for n, state in enumerate(states, 1)), 99)
             yield heading(f"The compartments are {numbers}")
         for section in self._all("PKMODEL"):
-            advan, trans, _ = _closed_form(section)
-            flows = flows_of(advan, 4 if SHAPES[advan][1] else 2) or []
-            if code or len(states) != sum(SHAPES[advan]) + 1:
-                raise RefusalError(section.line, "$PKMODEL does not fit the compartments or $ODE.")
-            names = {
-                name: name + "i" * (trans == 11) for f in flows for name in tree.names(f.constant)
-            }
-            yield from tree.renamed(equations_of(flows, states, section.line), names)
+            if code:
+                raise RefusalError(section.line, "$PKMODEL cannot stand beside $ODE.")
+            yield from closed_form_rates(section, states)
             return
         yield from code
         given = tree.assigned(code)
@@ -264,7 +260,7 @@ class _Translation:
         stated = [name for name in captured if name in noisy]
         names = observed(wishes, stated if len(stated) == 1 else [], whole)
         statements = flow.needed(whole, names)
-        outputs = [self._output(name, statements) for name in names]
+        outputs = [output_of(name, statements, self.errors) for name in names]
         sds = {name: f"{name}_SD" for name, output in zip(names, outputs, strict=True) if output.sd}
         statements = linearised(statements, self.errors, sds, self.taken)
         results = [*names, *sds.values()]
@@ -323,23 +319,6 @@ class _Translation:
                 "rows' times affect the predictions. SOLVERTIME would advance."
             )
 
-    def _output(self, name: str, statements: Sequence[Statement]) -> Output:
-        """A simulation has no first order: an error under exp() is log-normal."""
-        variances = self.errors.covariances
-        errors = {error for error in self.errors.names if (error, error) in variances}
-        if name not in flow.depending(statements, errors):
-            return Output(name)
-        noisy, kinds = flow.depending(statements, errors), set()
-        for statement in tree.assignments(flow.needed(statements, [name])):
-            if noisy.intersection(tree.names(statement.value)):
-                kinds.add(kind := distribution(statement.value, noisy))
-                if kind is None or len(kinds) > 1 or (kind == "log" and statement.target != name):
-                    cause = "an error that is neither normal nor log-normal is not supported."
-                    raise RefusalError(statement.line, cause)
-        if "log" in kinds:
-            return Output(name, call("/", f"{name}_SD", name), "log")
-        return Output(name, f"{name}_SD")
-
     def _without_gaps(
         self, statements: list[Statement], results: Sequence[str], columns: Sequence[str]
     ) -> list[Statement]:
@@ -362,24 +341,3 @@ class _Translation:
                 "here, and in mrgsolve those of its solver's last call."
             )
         return statements
-
-
-def _closed_form(section: Section) -> tuple[int, int, list[str]]:
-    """The ADVAN and TRANS of $PKMODEL, and the compartments that it names."""
-    names: list[str] = []
-    numbers = {"ncmt": 1, "depot": 0, "advan": 0, "trans": 2}
-    for node, line in section.expressions():
-        match node:
-            case Call("=", ("cmt", value)):
-                texts = [part.text for part in tree.nodes(value) if isinstance(part, Text)]
-                names = " ".join(texts).replace(",", " ").split()
-            case Call("=", (str(key), value)) if key in numbers:
-                numbers[key] = int(value_of(value, line))
-            case _:
-                raise RefusalError(line, f"{text_of(node)} in $PKMODEL is not supported.")
-    outer = (len(names) - numbers["depot"] if names else numbers["ncmt"]) - 1
-    shaped = [advan for advan, shape in SHAPES.items() if shape == (numbers["depot"], outer)]
-    advan = numbers["advan"] or (shaped or [0])[0]
-    if advan not in SHAPES or numbers["trans"] not in (2, 4, 11):
-        raise RefusalError(section.line, "this form of $PKMODEL is not supported.")
-    return advan, numbers["trans"], names
