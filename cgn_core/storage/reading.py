@@ -195,7 +195,7 @@ class Study:
 
     def _of_its_runs(self, problem: str, name: str) -> "xr.Dataset":
         runs = self._matching(problem=problem)
-        result = open_store(path := runs[0].path.parents[1] / name)
+        result = open_store(path := Path(os.path.normpath(runs[0].path / "../.." / name)))
         # The store of a solver that has left the study may be of other data than the rest.
         newest = max(runs, key=lambda run: (run.path / METADATA).stat().st_mtime)
         metadata = read_metadata(newest.path)
@@ -224,34 +224,44 @@ class Study:
 
 
 def _find_runs(directory: Path) -> list[Run]:
-    """Stores at `<problem>/<solver>/seed-<n>.zarr`, those not yet committed included."""
+    """Stores at `<problem>/<solver>/seed-<n>.zarr`, those not yet committed included.
+
+    `directory` is a study's, or else that of one of its problems or solvers.
+    """
+    nearer = (path for depth in ("*/", "") for path in directory.glob(f"{depth}seed-*.zarr"))
     runs = [
-        Run(path.parts[-3], path.parts[-2], int(match[1]), path)
-        for path in directory.glob("*/*/seed-*.zarr")
+        Run(*_folders_of(path), int(match[1]), path)
+        for path in list(directory.glob("*/*/seed-*.zarr")) or filter(_is_in_a_study, nearer)
         if (match := re.fullmatch(r"seed-([0-9]+)\.zarr", path.name))
     ]
     return sorted(runs, key=lambda run: (run.problem, run.solver, run.seed))
 
 
+def _folders_of(store: Path) -> tuple[str, str]:
+    """In a study, its problem and its solver's label."""
+    folder = Path(os.path.abspath(store)).parent
+    return folder.parent.name, folder.name
+
+
+def _is_in_a_study(store: Path) -> bool:
+    metadata = read_metadata(store) if store.name.startswith("seed-") else None
+    return metadata is not None and metadata[".zattrs"].get("problem") == _folders_of(store)[0]
+
+
 def runs_at(path: Path) -> list[Run]:
-    """The run whose store this is, or those of the study whose results these are."""
+    """The run whose store this is, or those of a study that are below this directory."""
     metadata = read_metadata(path) if path.is_dir() else None
     if metadata is None or "solver" not in metadata[".zattrs"]:
         return _find_runs(path)
-    attributes, parts = metadata[".zattrs"], path.absolute().parts
-    in_study = parts[-3:-2] == (attributes["problem"],) and parts[-1].startswith("seed-")
-    return [
-        Run(
-            attributes["problem"],
-            parts[-2] if in_study else attributes["solver"],
-            attributes["seed"],
-            path,
-        )
-    ]
+    attributes = metadata[".zattrs"]
+    label = _folders_of(path)[1] if _is_in_a_study(path) else attributes["solver"]
+    return [Run(attributes["problem"], label, attributes["seed"], path)]
 
 
 def replicates_at(directory: Path) -> list[Path]:
-    return sorted(directory.glob(f"*/{REPLICATES}.zarr"))
+    """Those of a study, or of one of its problems."""
+    name = f"{REPLICATES}.zarr"
+    return sorted(directory.glob(f"*/{name}")) or list(Path(os.path.abspath(directory)).glob(name))
 
 
 def open_study(directory: str | os.PathLike[str]) -> Study:

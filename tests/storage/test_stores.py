@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import cgn_core as cgn
+from cgn_core.storage.reading import runs_at
 from cgn_core.storage.writer import open_writer
 from tests.support.places import ROOT, command, example, without_clock
 
@@ -138,3 +139,16 @@ def test_a_store_of_format_1_opens_whole_and_a_newer_format_is_refused(tmp_path)
     metadata.write_text(json.dumps(content))
     with pytest.raises(cgn.InputError, match="needs a newer release"):
         study.table()
+
+
+def test_the_directory_of_one_problem_or_solver_of_a_study_has_its_runs(tmp_path, monkeypatch):
+    shutil.unpack_archive(ROOT / "tests/fixtures/simulations-1.zip", tmp_path)
+    (run,) = cgn.open_study(tmp_path)
+    for directory in run.path.parents[:2]:
+        assert runs_at(directory) == [run]
+        monkeypatch.chdir(directory)
+        assert cgn.open_study(".").design("emax").closed.max() == 1
+    assert cgn.open_study(tmp_path / "plan").problems == ["plan"]
+    # Elsewhere, the names of the folders say nothing of a store.
+    shutil.copytree(run.path, tmp_path / "mine/seed-0.zarr")
+    assert not runs_at(tmp_path / "mine")
