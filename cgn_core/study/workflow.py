@@ -18,6 +18,7 @@ from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
 from cgn_core.storage.locks import Lock, is_locked, locked
 from cgn_core.storage.reading import REPLICATES, is_whole
+from cgn_core.storage.writer import read_metadata
 from cgn_core.study.jobs import job_command
 from cgn_core.study.own_jobs import OwnJobs
 from cgn_core.study.plan import Plan
@@ -247,7 +248,7 @@ class StudyWorkflow:
                 for key, order in planned.fits.items()
                 if not all(is_whole(places.store(name, order.label, seed)) for seed in order.seeds)
             ]
-            if gone or not (is_whole(places.analysis(name)) or places.no_analysis(name).exists()):
+            if gone or not (_is_done(places.analysis(name)) or places.no_analysis(name).exists()):
                 gone.append(self._marker(name, "analysis"))
             for kind in planned.extras:
                 if not (is_whole(places.extra(name, kind)) or places.no_extra(name, kind).exists()):
@@ -261,6 +262,12 @@ class StudyWorkflow:
                 gone += [self._marker(name, "page"), places.markers / "index.done"]
             for marker in gone:
                 marker.unlink(missing_ok=True)
+
+
+def _is_done(analysis: Path) -> bool:
+    """One that its budget cut short goes on from its checkpoint, whenever the study is run."""
+    metadata = read_metadata(analysis) if is_whole(analysis) else None
+    return metadata is not None and not metadata[".zattrs"].get("unfinished")
 
 
 def _has_slurm() -> bool:

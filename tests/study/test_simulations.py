@@ -104,3 +104,12 @@ def test_the_stores_of_a_design_and_of_replicates_keep_opening(tmp_path):
     assert "How the replicates did" in (tmp_path / "out/plan.html").read_text()
     with pytest.raises(cgn.InputError, match="'emax' has no replicates here"):
         study.replicates("emax")
+
+
+@pytest.mark.slow
+def test_an_analysis_that_its_budget_cut_short_is_due_again_with_its_design(tmp_path):
+    problems = {"emax": {"analysis": {"budget_seconds": 0}}, "ratio": None}
+    study = with_emax(new_study(tmp_path / "study", problems=problems, **SMALL))
+    assert snakemake(study).returncode == 0
+    assert "design: it needs a finished analysis" in (study / "reports/mini/emax.html").read_text()
+    assert due(study) == {(rule, "emax") for rule in ("analyse", "design", "page")}
