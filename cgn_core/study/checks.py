@@ -14,7 +14,7 @@ from cgn_core.analysis.thresholds import ExactFitError, choose_threshold
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.first_cluster import first_cluster, generator
-from cgn_core.execution.fitting import prepare_fit
+from cgn_core.execution.fitting import prepare_fit, with_defaults
 from cgn_core.execution.site_setup import set_up
 from cgn_core.files.notes import silence
 from cgn_core.loading.formats import load_variant
@@ -81,7 +81,10 @@ def _check(plan: Plan, planned: PlannedProblem, problem: Problem) -> bool:
     points = 1
     for label, order in {order.label: order for order in orders}.items():
         key = plan.solver_key(planned.entry, label)
-        fit = prepare_fit(problem, order.solver, 0, order.settings, plan.document, key)
+        solver, settings = order.solver, order.settings
+        if solver is None:
+            solver, settings = with_defaults(problem, None, {"points": None, **settings}, None)
+        fit = prepare_fit(problem, solver, 0, settings, plan.document, key)
         points = max(points, fit.settings.points)
     try_problem(problem, run_user_code=False)
     if planned.order.analysis is not None and not problem.planned:

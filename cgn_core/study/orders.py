@@ -119,7 +119,7 @@ class ReplicateOrder(Order):
     """For one batch, which has every `batches`th replicate; and for gathering all."""
 
     label: str
-    solver: str
+    solver: str | None  # by default that of `fit`, which depends on the problem
     settings: dict[str, Any]
     analysis: AnalysisOptions
     replicates: ReplicateOptions

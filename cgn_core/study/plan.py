@@ -192,7 +192,9 @@ class Plan:
             raise self.document.error((*key, "solver"), cause)
         options = ReplicateOptions(**wanted.model_dump(include=set(ReplicateOptions.model_fields)))
         batches = min(wanted.jobs, math.ceil(wanted.count / _FEWEST_IN_A_BATCH))
-        common = common | dict(zip(("solver", "settings"), solvers[label], strict=True))
+        solver, settings = solvers[label]
+        is_named = bool(self.config.problems[planned.entry].solvers or self.config.solvers)
+        common = common | {"solver": solver if is_named else None, "settings": settings}
         common |= {"label": label, "analysis": analysis, "replicates": options, "batches": batches}
         return [ReplicateOrder(**common, batch=batch) for batch in range(batches)]
 

@@ -3,6 +3,7 @@ import json
 import pytest
 
 import cgn_core as cgn
+from cgn_core.study import simulations
 from cgn_core.study.checks import check_plan
 from cgn_core.study.plan import Plan
 from tests.support.places import ROOT
@@ -145,6 +146,21 @@ def test_a_table_without_values_is_a_planned_design_of_which_only_replicates_run
     sizes = {name: (len(own.fits), len(own.replicates)) for name, own in made.problems.items()}
     assert sizes == dict.fromkeys(["p", "p-without_ID_1", "p-without_ID_2"], (0, 16))
     assert made.problems["p-without_ID_1"].order.load().observations.time.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize(
+    ("named", "expected"), [("", ("cgn-memory", 60)), ("solvers: [search]\n", ("search", 250))]
+)
+def test_a_planned_population_gets_the_solver_that_fit_would_choose(
+    plan, write_problem, named, expected, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    sections = {"observe": {"y": {"sd": 1}}, "random": [{"names": ["eta"], "omega": [[1]]}]}
+    write_problem("y = k * exp(eta) * t", "ID,TIME\n1,1\n1,2\n2,1\n2,3", **sections)
+    made = plan(named + "problems: {p: {file: problem.yaml, replicates: 2}}")
+    check_plan(made)
+    trial = simulations._trial(made.problems["p"].replicates[0])
+    assert (trial.solver, trial.settings["points"]) == expected
 
 
 @pytest.mark.parametrize(
