@@ -2,12 +2,14 @@
 
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from markupsafe import Markup, escape
 
 from cgn_core.files.spreadsheets import Cell, write_csv
 
@@ -88,6 +90,11 @@ class Paragraph:
 class Section:
     title: str
     items: list[Figure | Table | Paragraph | dict[str, Any]]
+
+
+def prose(text: str) -> Markup:
+    """Escaped, with `a key` set as code. The same messages are printed and put on pages."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def display(cell: Cell) -> str:

@@ -30,9 +30,9 @@ def next_experiments(subject: Subject) -> list[Any]:
         return []
     return [
         Paragraph(
-            "This was not asked. To compare experiments, list them under “candidates” in the "
-            "problem file. To try single further samples, run “cgn design”, or give the problem "
-            "“design: true” in the study."
+            "No design was asked for. To compare experiments, list them under `candidates` in the "
+            "problem file. To try single further samples, run `cgn design`, or give the problem "
+            "`design: true` in the study."
         )
     ]
 

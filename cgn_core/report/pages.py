@@ -23,7 +23,7 @@ from cgn_core.report import (
     style,
     tables,
 )
-from cgn_core.report.content import Section, Subject, Table, display
+from cgn_core.report.content import Section, Subject, Table, display, prose
 from cgn_core.report.design_tables import next_experiments
 from cgn_core.report.earlier import upgraded
 from cgn_core.report.glance import Glance
@@ -44,7 +44,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["display"] = display
+    environment.filters |= {"display": display, "prose": prose}
     environment.globals["version"] = cgn_core.__version__
     return environment
 

@@ -105,6 +105,7 @@ def test_what_a_budget_cut_short_is_never_called_open(folder):
     html = (out / "emax.html").read_text()
     assert ">unfinished</td>" in html
     assert ">open</td>" not in html
+    assert "<code>budget_seconds</code> ran out" in html
     assert main(["design", str(folder / "0.zarr"), *options]) == 2
 
 
