@@ -9,7 +9,6 @@ import xarray as xr
 
 from cgn_core.analysis.design.advice import of_both_kinds
 from cgn_core.analysis.simulated.performance import percent
-from cgn_core.analysis.wording import justified
 from cgn_core.files.spreadsheets import Cell, rows_of
 from cgn_core.report import style
 from cgn_core.report.content import Figure, Paragraph, Subject, Table, display
@@ -59,11 +58,21 @@ def performance_texts(row: Mapping[str, Cell]) -> dict[str, str]:
             texts[name] = f"{percent(value)} ± {100 * error:.1f}"
         else:
             factor, unit = (100 / size, " %") if size else (1.0, "")
-            text = justified(factor * value, 10 * factor * error).replace("-", "−") + unit
-            texts[name] = text + (
-                "" if math.isnan(error) else f" ± {float(f'{factor * error:.2g}'):g}"
-            )
+            texts[name] = _with_error(factor * value, factor * error, unit)
     return texts
+
+
+def _with_error(value: float, error: float, unit: str) -> str:
+    """Both to the error's second digit, but no finer than the value's fourth."""
+    size = max(abs(value) / 100, 0 if math.isnan(error) else error)
+    places = 1 - math.floor(math.log10(size)) if 0 < size < math.inf else 0
+
+    def spelled(number: float) -> str:
+        if not -3 <= places <= 6:
+            return f"{number:.2g}".replace("-", "−")
+        return f"{round(number, places) + 0.0:.{max(places, 0)}f}".replace("-", "−")
+
+    return spelled(value) + unit + ("" if math.isnan(error) else f" ± {spelled(error)}")
 
 
 def _shown(table: Table) -> Table:
