@@ -1,6 +1,7 @@
 """How simulated replicates did."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,9 +26,20 @@ def replicate_items(subject: Subject) -> list[Any]:
     return [
         *words,
         _shown(performance_table(replicates)),
-        _limits(replicates),
+        *([_limits(replicates)] if (replicates["failure"] == "").any() else []),
         each_one(replicates),
     ]
+
+
+def failures_in_words(replicates: xr.Dataset) -> str:
+    """Nothing if none failed."""
+    causes = Counter(filter(None, replicates["failure"].values.tolist()))
+    if not causes:
+        return ""
+    return (
+        f"{causes.total():,} of {replicates.sizes['replicate']:,} could not be analysed, and count "
+        f"as not identifiable: {causes.most_common(1)[0][0]}"
+    )
 
 
 def performance_table(replicates: xr.Dataset) -> Table:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cgn_core.files.spreadsheets import Cell
 from cgn_core.report.content import Subject, Table
-from cgn_core.report.replicate_items import performance_table
+from cgn_core.report.replicate_items import failures_in_words, performance_table
 
 _HIGHEST = 20  # margins above the best fit, beyond which a profile's height is of no interest
 
@@ -66,6 +66,8 @@ def summary_of(subject: Subject) -> Summary:
     if subject.replicates is not None:
         table = performance_table(subject.replicates)
         summary.replicates = _records(table.columns, table.rows)
+        if words := failures_in_words(subject.replicates):
+            summary.failed = {**summary.failed, "simulated data sets": words}
     return summary
 
 

@@ -2,7 +2,19 @@ import math
 
 import pytest
 
+import cgn_core as cgn
+from cgn_core.report.content import Subject
+from cgn_core.report.pages import write_index, write_page
 from cgn_core.report.replicate_items import performance_texts
+
+
+def test_replicates_that_failed_are_not_passed_off_as_undetermined(problem_of, tmp_path):
+    problem = problem_of("y = k * t", "TIME\n1\n2", observe={"y": {"sd": 0.1}}, planned=True)
+    replicates = cgn.replicates(problem, 2, solver="lm", points=2, budget_seconds=0)
+    write_page(Subject("plan", [], [], [], replicates=replicates), tmp_path, "study")
+    index = write_index(["plan"], tmp_path, "study").read_text()
+    assert "2 of 2 could not be analysed" in index.partition("<section")[0]
+    assert "Limits of the replicates" not in (tmp_path / "plan.html").read_text()
 
 
 @pytest.mark.parametrize(
