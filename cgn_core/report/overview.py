@@ -20,7 +20,6 @@ _COLOURS = {
     "bounded_below": "#E69F00",
     "bounded_above": "#E69F00",
     "unidentifiable": "#D55E00",
-    UNFINISHED: style.FAINT,
 }
 
 
@@ -32,7 +31,15 @@ def intervals(analysis: xr.Dataset, run: xr.Dataset) -> Figure:
     axes.axvspan(0, 1, color="#eef1f4", linewidth=0)
     for row, index in enumerate(shown):
         own = analysis.isel(parameter=index)
-        _draw_row(axes, row, own, run["range"].values[:, index], run["bounds"].values[:, index])
+        span, bounds = (run[name].values[:, index] for name in ("range", "bounds"))
+        axes.axhline(row, color="#dde2e7", linewidth=0.6, zorder=0.5)
+        for side, end in enumerate(span):
+            label = style.plain(float(f"{end:.3g}"))
+            axes.text(side, row - 0.2, label, ha="center", size=7, color="#6b7785")
+        # A bar would say that all its values fit.
+        is_unfinished = own["verdict"] == UNFINISHED
+        words = UNFINISHED if is_unfinished else _in_words(own, _draw(axes, row, own, span, bounds))
+        axes.text(1.02, row, words, transform=axes.get_yaxis_transform(), va="center")
     axes.set(xlim=(-_BEYOND - 0.03, 1.03 + _BEYOND), ylim=(len(shown) - 0.5, -0.7), xticks=[])
     axes.set_yticks(range(len(shown)), map(style.short, analysis["parameter"].values[shown]))
     axes.tick_params(length=0, labelsize=10.5)
@@ -41,9 +48,10 @@ def intervals(analysis: xr.Dataset, run: xr.Dataset) -> Figure:
     names = {"bounded_below": "limited on one side", "bounded_above": "limited on one side"}
     entries: dict[str, dict[str, Any]] = {
         names.get(verdict, str(verdict)): {"color": _COLOURS[verdict], "linewidth": 6}
-        for verdict in present
+        for verdict in present[present != UNFINISHED]
     }
-    style.legend(figure, entries)
+    if entries:
+        style.legend(figure, entries)
     caption = (
         "Bars hold the values that fit, against each parameter's own range (grey). A dot is the "
         "best fit, an arrow an end that is open or out of the picture, and a hollow square a limit "
@@ -54,7 +62,8 @@ def intervals(analysis: xr.Dataset, run: xr.Dataset) -> Figure:
     return style.finished(figure, "What the data determine", caption)
 
 
-def _draw_row(axes: Axes, row: int, own: xr.Dataset, span: Floats, bounds: Floats) -> None:
+def _draw(axes: Axes, row: int, own: xr.Dataset, span: Floats, bounds: Floats) -> Floats:
+    """Gives the intervals that it drew, (interval, 3): lower, upper and best."""
     scale, colour = own["scale"].item(), _COLOURS[own["verdict"].item()]
     low, high = style.on_scale(span, scale)
     causes = [own[f"{side}_cause"].item() for side in ("lower", "upper")]
@@ -65,7 +74,6 @@ def _draw_row(axes: Axes, row: int, own: xr.Dataset, span: Floats, bounds: Float
             table[-side, side] = bounds[side]
     place = (np.where(np.isinf(table), table, style.on_scale(table, scale)) - low) / (high - low)
     drawn = place.clip(-_BEYOND, 1 + _BEYOND)
-    axes.axhline(row, color="#dde2e7", linewidth=0.6, zorder=0.5)
     for first, last, best in drawn:
         axes.plot([first, last], [row, row], color=colour, linewidth=7, solid_capstyle="butt")
         if causes == [DATA, DATA]:
@@ -75,20 +83,10 @@ def _draw_row(axes: Axes, row: int, own: xr.Dataset, span: Floats, bounds: Float
             axes.plot(end, row, "<>"[side], color=colour, markersize=12)
         elif cause != DATA:
             axes.plot(end, row, "s", color="white", markersize=8, markeredgecolor=colour)
-        axes.text(
-            side,
-            row - 0.2,
-            style.plain(float(f"{span[side]:.3g}")),
-            ha="center",
-            size=7,
-            color="#6b7785",
-        )
-    axes.text(1.02, row, _in_words(own, table), transform=axes.get_yaxis_transform(), va="center")
+    return table
 
 
 def _in_words(own: xr.Dataset, table: Floats) -> str:
-    if own["verdict"] == UNFINISHED:
-        return UNFINISHED
     parts = []
     for lower, upper, best in table:
         first, last, middle = spelled(lower, upper, best)
