@@ -191,7 +191,7 @@ class Glance:
             boxes = [Box(f"{value:.1f}".replace("-", "−"), float(value)) for value in (above, aic)]
             boxes += [Box(str(count), float(count)), Box(str(data))]
             rows.append(Row(str(name), str(name), boxes))
-        return Grid("aic", ["ΔAIC", "AIC", "parameters", "the data of"], rows)
+        return Grid("aic", ["ΔAIC", "AIC", "parameters", "same data as"], rows)
 
     @property
     def replicates(self) -> Grid:
@@ -201,7 +201,7 @@ class Glance:
             boxes = [Box(str(row["quantity"])), Box(texts["identifiable"], share, fill=share)]
             boxes += [Box(texts[name], float(row[name])) for name in ("bias", "width", "coverage")]
             rows.append(Row(problem.name, problem.name, boxes))
-        return Grid("replicates", ["parameter", "identifiable", "bias", "width", "coverage"], rows)
+        return Grid("replicates", ["quantity", "identifiable", "bias", "width", "coverage"], rows)
 
     def tables(self) -> Iterator[Table]:
         """The same for CSV files, in full."""

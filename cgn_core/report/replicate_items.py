@@ -130,6 +130,7 @@ def _limits(replicates: xr.Dataset) -> Figure:
         style.natural_ticks(axes, "x", scale)
     caption = (
         f"The outermost limits of the first {first.sizes['replicate']} data sets, against the "
-        "truth. A red one misses it, perhaps in a gap. One at the edge is open or far out."
+        "truth (the upright line). Red limits miss the truth, which may lie in a gap between two "
+        "modes. A limit at the edge is open or far out."
     )
     return style.finished(figure, "Limits of the replicates", caption)

@@ -52,6 +52,8 @@ def test_the_index_sets_variants_side_by_side(folder, browser):
     )
     assert chips == ["bounded_below"] * 2 + ["absent", "identifiable"] + ["bounded_below"] * 2
     assert page.locator(".differs").all_inner_texts() == ["●EC50"]
+    caption = page.locator("#verdicts .caption").inner_text()
+    assert ("A frame marks" in caption, "folded group" in caption) == (True, False)
     assert [svg.locator("polyline").count() for svg in page.locator("svg").all()] == [2, 3]
 
 
