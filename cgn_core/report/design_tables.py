@@ -10,6 +10,7 @@ from cgn_core.analysis.design.advice import of_both_kinds
 from cgn_core.analysis.design.remedies import MEASURE
 from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.simulated.performance import percent
+from cgn_core.arrays import Mask
 from cgn_core.files.spreadsheets import Cell
 from cgn_core.report.content import Paragraph, Subject, Table
 from cgn_core.report.finding_tables import level_of, spelled
@@ -37,6 +38,11 @@ def next_experiments(subject: Subject) -> list[Any]:
     ]
 
 
+def _ruled_out(design: xr.Dataset) -> Mask:
+    """(candidate, quantity). The structural test says nothing of derived quantities."""
+    return np.pad(design["ruled_out"].values, [(0, 0), (0, design.sizes.get("derived", 0))])
+
+
 def chances(design: xr.Dataset) -> Table:
     """For what is open now, or might become so."""
     names, closed, errors = (
@@ -48,7 +54,7 @@ def chances(design: xr.Dataset) -> Table:
             : min(in_doubt.sum(), _MOST_COLUMNS)
         ]
     )
-    ruled_out = np.pad(design["ruled_out"].values, [(0, 0), (0, design.sizes.get("derived", 0))])
+    ruled_out = _ruled_out(design)
     rows: list[list[Cell]] = []
     texts = []
     for i, name in enumerate(design["candidate"].values.tolist() if len(shown) else ()):
@@ -79,6 +85,7 @@ def chances(design: xr.Dataset) -> Table:
 def limits(design: xr.Dataset) -> Table:
     parts = ("closed", "closed_error", "lower", "upper", "width")
     values = np.stack([of_both_kinds(design, part) for part in parts], axis=-1)
+    ruled_out = _ruled_out(design)
     rows: list[list[Cell]] = []
     texts = []
     for j, name in enumerate(of_both_kinds(design, "parameter").tolist()):
@@ -86,9 +93,8 @@ def limits(design: xr.Dataset) -> Table:
             closed, error, lower, upper, width = values[i, j].tolist()
             rows.append([name, candidate, closed, error, lower, upper, width])
             wide = f"{float(f'{100 * width:.2g}'):g} %" if math.isfinite(width) else "–"
-            texts.append(
-                [name, candidate, percent(closed), percent(error), *spelled(lower, upper), wide]
-            )
+            chance = ["ruled out", "–"] if ruled_out[i, j] else [percent(closed), percent(error)]
+            texts.append([name, candidate, *chance, *spelled(lower, upper), wide])
     caption = (
         f"Median {level_of(design)} limits afterwards, if the truth lies in the best mode. The "
         "width is their distance, relative to the best fit."
