@@ -17,11 +17,13 @@ from cgn_core.analysis.thresholds import few_observations_warning, is_doubtful
 from cgn_core.analysis.wording import listed
 from cgn_core.population.missed_modes import missed_modes
 from cgn_core.problems.problem import Problem
+from cgn_core.simulation.effort import EXACTING, ORDINARY
+from cgn_core.solvers.protocol import Request
 
 _DISAGREEMENT = 0.3  # in shrinkage
 _UNEQUAL_NOISE = 3  # between two outputs' residuals
 _PILED = 0.2  # of the accepted fits
-_BETTER = 0.01  # of the threshold's margin
+_BETTER, _INEXACT = 0.01, 0.05  # of the threshold's margin
 # A misfit is pointed out if chance would almost never give it, and it narrows limits by a third.
 _BY_CHANCE, _MISFIT = 1e-4, 1.5
 
@@ -107,6 +109,24 @@ def about_best_fit(
         "All results here use it.",
         missed * (stored > levels.threshold),
     )
+
+
+def about_accuracy(profiling: Profiling) -> Iterator[Caution]:
+    refiner, levels = profiling.refiner, profiling.levels
+    if not refiner.problem.model.tolerance or profiling.out_of_time:
+        return
+    request = Request(profiling.best[None], np.zeros(1, int))
+    usual, exact = (
+        refiner.evaluator.evaluate(request._replace(effort=effort)).objective.item()
+        for effort in (ORDINARY, EXACTING)
+    )
+    if _INEXACT * levels.margin < abs(exact - usual) < np.inf:
+        yield Caution(
+            f"Integrated far more exactly, the best fit's objective is {exact:.6g}, not "
+            f"{usual:.6g}. Lower `rtol` and `atol` under `ode`, and fit again. A state that is far "
+            "smaller than the others needs an `atol` below its size.",
+            "The equations are not integrated exactly enough, so these limits may be wrong.",
+        )
 
 
 def about_runs(result: xr.Dataset, profiling: Profiling, accepted: Points) -> Iterator[Caution]:

@@ -177,6 +177,7 @@ def run_analysis(
         with course.outside_the_budget("the structure"):
             structure = judge_structure(problem, options.structure_seconds)
         result = _conclusions(course, profiling, structure, accepted, options)
+        notes += cautions.about_accuracy(profiling)
         notes += cautions.about_profiles(profiling)
         notes += cautions.about_ends(result)
         result = result.merge(compare(runs, labels, profiling.levels.threshold), join="exact")

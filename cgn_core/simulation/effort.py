@@ -25,6 +25,8 @@ _PAST_ROUNDING = Attempt(rtol=30.0, atol=30.0, max_steps=0.1)
 ORDINARY = Effort((Attempt(), _PAST_ROUNDING))
 # For a point that a conclusion rests on. A hopeless one costs ten times as much.
 THOROUGH = Effort((*ORDINARY.attempts, Attempt(max_steps=10.0)))
+# To check an answer. It follows states that are far smaller than the others, if it can.
+EXACTING = Effort(tuple(Attempt(0.03, atol, 10.0) for atol in (1e-15, 1e-9, 1e-3)))
 
 
 def at_most(steps: float, looser: float = 1.0) -> Effort:

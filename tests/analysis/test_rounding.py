@@ -103,3 +103,15 @@ def test_a_sharp_optimum_far_outside_the_range_is_kept(problem_of):
         lambda x: x[0] * np.sin(x[1] * TIMES) - values, [10, 2], full_output=True
     )[1:3]
     assert result.best_objective == pytest.approx(squares["fvec"] @ squares["fvec"], rel=1e-5)
+
+
+@pytest.mark.parametrize(("ode", "warns"), [({}, True), ({"atol": 1e-21}, False)])
+def test_a_state_far_below_the_tolerance_is_pointed_out(problem_of, ode, warns):
+    values = measured(1 / (1 + 2 * TIMES), 0, sd=0.001)
+    equations = "big(0) = 100\nd/dt(big) = -0.01 * big\nx(0) = 1e-12\nd/dt(x) = -1e12 * k * x^2"
+    problem = problem_of(f"{equations}\ny = 1e12 * x + 0 * big", as_data(values), ode=ode)
+    result = analysed(problem)
+    assert ("not integrated exactly enough" in result.summary) == warns
+    if not warns:
+        (k,), _ = optimize.curve_fit(lambda t, k: 1 / (1 + k * t), TIMES, values)
+        assert result.best.item() == pytest.approx(k, rel=1e-4)
