@@ -40,7 +40,7 @@ from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.placement import make_evaluator
 from cgn_core.files.documents import Document
 from cgn_core.problems.description import describe
-from cgn_core.problems.problem import Problem
+from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.completeness import refuse_incomplete
 from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _FEWEST_ACCEPTED = 5
+_NOT_A_RUN = "analyse: `run` must be what `fit` returned, or a store of it opened in xarray."
 
 
 def analyse(
@@ -100,6 +101,7 @@ def analyse(
     >>> cgn.analyse(problem, cgn.fit(problem)).verdict.values.tolist()
     ['multimodal', 'identifiable', 'multimodal']
     """
+    refuse_other_than_problem(problem, "analyse")
     settings = Document("analyse").validate(AnalysisOptions, options)
     runs = list(_single_runs(run))
     path, labels = (
@@ -115,6 +117,8 @@ def analyse(
 def _single_runs(run: xr.Dataset | Iterable[xr.Dataset]) -> Iterable[xr.Dataset]:
     """`Study.sel` stacks runs along `solver` and `seed`, and pads the shorter ones."""
     if not isinstance(run, xr.Dataset):
+        if isinstance(run, str | xr.DataArray) or not isinstance(run, Iterable):
+            raise InputError(_NOT_A_RUN)
         for each in run:
             yield from _single_runs(each)
     elif stacked := [name for name in ("solver", "seed") if name in run.dims]:
@@ -123,7 +127,7 @@ def _single_runs(run: xr.Dataset | Iterable[xr.Dataset]) -> Iterable[xr.Dataset]
                 run.sel({stacked[0]: label}, drop=True).assign_attrs({stacked[0]: label})
             )
     elif "objective" not in run or "x" not in run:
-        raise InputError("analyse: `run` must be what `fit` returned, or a store of it.")
+        raise InputError(_NOT_A_RUN)
     else:
         _check_source(run)
         present = run["objective"].notnull().compute()

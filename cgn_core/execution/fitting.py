@@ -15,7 +15,7 @@ from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.loop import Fit, RunSettings
 from cgn_core.execution.placement import make_evaluator
 from cgn_core.files.documents import Document, Schema
-from cgn_core.problems.problem import Problem
+from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.solvers.registry import (
     DEFAULT_POPULATION_POINTS,
     DEFAULT_POPULATION_SOLVER,
@@ -120,6 +120,7 @@ def fit(
     predictions: whether to keep those of all iterations or of the final one.
     options: the solver's own. For `search`, `evaluations` limits those of the model.
     """
+    refuse_other_than_problem(problem, "fit")
     arguments = Document("fit")
     given = None if start is None else _start_points(start, problem, arguments)
     settings = {
@@ -136,7 +137,11 @@ def fit(
 
 def _start_points(start: Any, problem: Problem, arguments: Document) -> Floats:
     values = start["x"].isel(iteration=-1) if hasattr(start, "data_vars") else start
-    x = np.array(values, float, ndmin=2)
+    try:
+        x = np.array(values, float, ndmin=2)
+    except (TypeError, ValueError):
+        order = ", ".join(problem.parameter_names)
+        raise arguments.error(("start",), f"give rows of numbers, in the order {order}.") from None
     if x.ndim != 2 or x.shape[1] != len(problem.parameters):
         raise arguments.error(
             ("start",), f"its shape is {x.shape}, not (points, {len(problem.parameters)})."

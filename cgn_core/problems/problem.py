@@ -278,3 +278,11 @@ class Problem:
     def check_size(self, points: int) -> None:
         size = points * len(self.observations)
         limits.check(self.place, "points x observations", size, limits.POINTS_TIMES_OBSERVATIONS)
+
+
+def refuse_other_than_problem(given: object, function: str) -> None:
+    if not isinstance(given, Problem):
+        raise InputError(
+            f"{function}: `problem` must be what `load_problem` or `Problem.from_function` "
+            f"returned, not a {type(given).__name__}."
+        )

@@ -33,7 +33,7 @@ from cgn_core.arrays import Array, Floats, Mask
 from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document
-from cgn_core.problems.problem import Problem
+from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
 
 if TYPE_CHECKING:
@@ -87,6 +87,7 @@ def design(
     >>> result.candidate.values[0].item()
     'intravenous dose'
     """
+    refuse_other_than_problem(problem, "design")
     settings = Document("design").validate(DesignOptions, options)
     return run_design(problem, analysis, settings, None if store is None else Path(store), client)
 

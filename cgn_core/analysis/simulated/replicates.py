@@ -33,7 +33,7 @@ from cgn_core.files.documents import Document
 from cgn_core.problems.description import describe, probes
 from cgn_core.problems.experiments import extended
 from cgn_core.problems.fingerprints import fingerprint
-from cgn_core.problems.problem import Problem
+from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
 
 if TYPE_CHECKING:
@@ -223,6 +223,7 @@ def replicates(
     >>> float(cgn.replicates(problem, 10).identifiable.sel(parameter="CL"))
     1.0
     """
+    refuse_other_than_problem(problem, "replicates")
     arguments = Document("replicates")
     own = {name: options.pop(name) for name in ReplicateOptions.model_fields if name in options}
     wanted = arguments.validate(ReplicateOptions, {"count": count, **own})

@@ -18,7 +18,7 @@ from cgn_core.analysis.structure.flatness import FlatDirections, Slopes
 from cgn_core.analysis.wording import listed
 from cgn_core.arrays import Array, Floats, Mask
 from cgn_core.files.documents import Document
-from cgn_core.problems.problem import Problem
+from cgn_core.problems.problem import Problem, refuse_other_than_problem
 
 if TYPE_CHECKING:
     from cgn_core.problems.symbolic import Symbolic
@@ -85,6 +85,7 @@ def structure(problem: Problem, *, seconds: float = 20.0) -> xr.Dataset:
     >>> cgn.structure(cgn.load_problem("config/problems/ratio.yaml")).summary
     'No data of this kind can determine theta1 and theta2.'
     """
+    refuse_other_than_problem(problem, "structure")
     options = Document("structure").validate(AnalysisOptions, {"structure_seconds": seconds})
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         found = judge_structure(problem, options.structure_seconds)
