@@ -35,8 +35,9 @@ def test_each_replicate_of_a_line_has_the_limits_of_students_t(problem_of):
     assert (own.truth, own.derived_truth, own.identifiable) == (2, 6, 1)
     assert 0 < covered < 1
     assert [own.coverage, own.coverage_error] == pytest.approx(
-        [covered, np.sqrt(covered * (1 - covered) / 12)]
+        [covered, stats.beta.std(1 + 12 * covered, 13 - 12 * covered)]
     )
+    assert own.identifiable_error == pytest.approx(stats.beta.std(13, 1))
     assert [own.bias, own.bias_error, own.width] == pytest.approx(
         [slope.mean() - 2, stats.sem(slope), np.median(2 * half)], rel=1e-3
     )

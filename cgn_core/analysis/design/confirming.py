@@ -16,6 +16,7 @@ from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.run_points import Points, Pool, spread_out
 from cgn_core.analysis.simulated.data import simulated
 from cgn_core.analysis.simulated.ledger import Ledger
+from cgn_core.analysis.simulated.performance import error_of_share
 from cgn_core.analysis.simulated.verdicts import SKIPPED, Outcome, attempted, judged
 from cgn_core.analysis.structure.labels import Structure, judge_structure
 from cgn_core.arrays import Floats, Mask
@@ -75,10 +76,7 @@ class Evidence:
 
     @property
     def error(self) -> Floats:
-        """The sd of the chance's posterior, which unlike the usual error is never 0."""
-        count = len(self.outcomes)
-        mean = (self.closed * count + 1) / (count + 2)
-        return np.sqrt(mean * (1 - mean) / (count + 3))
+        return error_of_share(self.closed, len(self.outcomes))
 
     def next_round(self, modes: int) -> range:
         if not (done := len(self.outcomes)):

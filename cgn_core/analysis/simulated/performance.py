@@ -81,7 +81,13 @@ def _share(hits: Array) -> tuple[float, float]:
     if not len(hits):
         return math.nan, math.nan
     share = float(hits.mean())
-    return share, math.sqrt(share * (1 - share) / len(hits))
+    return share, float(error_of_share(share, len(hits)))
+
+
+def error_of_share(share: Floats | float, count: int) -> Floats:
+    """The sd of the chance's posterior, which unlike the usual error is never 0."""
+    mean = (share * count + 1) / (count + 2)
+    return np.sqrt(mean * (1 - mean) / (count + 3))
 
 
 def _mean(values: Floats) -> tuple[float, float]:
