@@ -8,7 +8,7 @@ from pathlib import Path
 from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.design.stages import run_design
 from cgn_core.analysis.options import AnalysisOptions
-from cgn_core.analysis.stages import run_analysis
+from cgn_core.analysis.stages import run_analysis, without_folders
 from cgn_core.analysis.thresholds import ExactFitError
 from cgn_core.cli.stored import Opened, file_of, opened, problem_of
 from cgn_core.errors import InputError
@@ -88,11 +88,11 @@ def _analyse(subject: Subject, store: Path, options: AnalysisOptions, arguments:
             Evaluator(problem), subject.runs, subject.labels, options, checkpoint
         )
     except ExactFitError as error:
-        subject.no_analysis = str(error)
+        subject.no_analysis = without_folders(str(error), problem)
         return
     if problem.candidates and not arguments.no_design:
         outcomes = checkpoint.with_suffix(".outcomes")
         try:
             subject.design = run_design(problem, subject.analysis, DesignOptions(), outcomes)
         except InputError as error:
-            subject.failed[DESIGN] = str(error)
+            subject.failed[DESIGN] = without_folders(str(error), problem)

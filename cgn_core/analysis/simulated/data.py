@@ -38,7 +38,10 @@ def best_of(problem: Problem, analysis: xr.Dataset) -> Floats:
         or "structural" not in analysis
         or "best" not in analysis
     ):
-        raise InputError(f"{problem.place}: this needs what today's `analyse` returns.")
+        raise InputError(
+            f"{problem.place}: this needs what `analyse` returns. If the analysis was made by "
+            "release 1.0, analyse the runs again."
+        )
     if analysis.attrs.get("fingerprint") != problem.fingerprint:
         raise InputError(f"{problem.place}: the analysis is of another model or other data.")
     if (analysis["verdict"] == UNFINISHED).any():
