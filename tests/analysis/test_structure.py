@@ -19,6 +19,10 @@ def unidentifiable(problem):
     return set(labels.index[labels == "unidentifiable"])
 
 
+def labels_of(problem):
+    return cgn.structure(problem).structural.to_series().to_dict()
+
+
 def ranges(*names):
     return dict.fromkeys(names, (0.1, 3))
 
@@ -115,5 +119,39 @@ def test_check_says_it_before_anything_is_fitted(capsys):
 def test_arms_that_differ_only_in_when_a_covariate_changes_are_both_kept(problem_of):
     rows = [f"{i},0,1,,0\n{i},{switch},,0.5,1\n{i},5,,0.1,1" for i, switch in ((1, 1), (2, 3))]
     problem = problem_of("d/dt(y) = -k * (1 + ON) * y", "ID,TIME,AMT,DV,ON\n" + "\n".join(rows))
-    arms, complete = representative_arms(problem.model.simulator.schedule, 5)
+    arms, complete = representative_arms(problem.symbolic, 5)
     assert (len(arms), complete) == (2, True)
+
+
+@pytest.mark.parametrize("covariates", ["previous", "next"])
+def test_a_period_without_drug_says_nothing_of_that_periods_slope(problem_of, covariates):
+    problem = problem_of(
+        "d/dt(x) = -k * x; y = base + slope * x",
+        "TIME,AMT,DV,P\n0,,1,1\n5,,1,1\n10,100,,2\n11,,1,2\n15,,1,2",
+        parameters=ranges("k", "base") | {"slope": {"range": [0.1, 3], "per": "P"}},
+        data_options={"covariates": covariates},
+    )
+    assert labels_of(problem)["slope[1]"] != "identifiable"
+
+
+def test_rows_that_take_turns_at_each_time_are_read_in_between(problem_of):
+    equations = "d/dt(x) = -k * x; y = ifelse(FLAG == 1, a + b * x + c * x^2, x)"
+    data = "TIME,AMT,DV,FLAG\n0,1,,0\n1,,1,1\n1,,1,2\n3,,1,1\n3,,1,2"
+    assert not unidentifiable(problem_of(equations, data, parameters=ranges("k", "a", "b", "c")))
+
+
+def test_a_sample_just_before_the_dose_counts(problem_of):
+    equations, data = "d/dt(x) = -k * x; x(0) = x0; y = x / V", "TIME,AMT,DV\n0,,1\n0,10,\n3,,1"
+    assert not unidentifiable(problem_of(equations, data, parameters=ranges("k", "x0", "V")))
+
+
+def test_one_group_among_many_is_an_arm_of_its_own(problem_of):
+    data = "ID,TIME,AMT,DV,G\n" + "".join(f"{i},0,1,,{i}\n{i},2,,1,{i}\n" for i in range(1, 21))
+    equations = "d/dt(x) = -ifelse(G == 2, k2, k) * x; y = x / ifelse(G == 2, V2, V)"
+    assert not unidentifiable(problem_of(equations, data, parameters=ranges("k", "k2", "V", "V2")))
+
+
+def test_hundreds_of_doses_are_still_sampled_closely(problem_of):
+    equations = "d/dt(x) = -k * x; dur(x) = length; y = x / V"
+    data = "TIME,AMT,ADDL,II,DV\n0,100,200,200,\n40100,,,,1"
+    assert not unidentifiable(problem_of(equations, data, parameters=ranges("k", "V", "length")))

@@ -87,7 +87,7 @@ class _Translation:
         system, schedule = self.system, self.symbolic.schedule
         # Without states an arm is only a number, and as many are needed as there are parameters.
         each = _ARMS_OF_A_KIND if self.states else len(self.inputs) + 1
-        arms, self.is_whole = representative_arms(schedule, each)
+        arms, self.is_whole = representative_arms(self.symbolic, each)
         shared = self._parts_that_differ_by_arm()
         rates = self._written(list(system.rates.values()), self.common | self.states | shared)
         observables: list[dict[str, str]] = []
@@ -205,9 +205,10 @@ class _Translation:
         driving = schedule.covariates[:, [symbol in used for symbol in self.covariates]]
         if (driving[arm.stretch.records["row_after"]] != driving[first_row]).any():
             self.is_part = False  # a covariate changes on the way
+        self.is_part &= all(reading.holds.all() for reading in arm.readings)
         texts = [
             text
-            for output, row in arm.readings
+            for output, row, _, _ in arm.readings
             for text in self._written(self.symbolic.outputs[output], self._known(row, eta))
         ]
         varying = [text for text in dict.fromkeys(texts) if "p" in text or "x" in text]
