@@ -155,3 +155,9 @@ def test_hundreds_of_doses_are_still_sampled_closely(problem_of):
     equations = "d/dt(x) = -k * x; dur(x) = length; y = x / V"
     data = "TIME,AMT,ADDL,II,DV\n0,100,200,200,\n40100,,,,1"
     assert not unidentifiable(problem_of(equations, data, parameters=ranges("k", "V", "length")))
+
+
+def test_rounding_a_logarithm_does_not_make_collinear_terms_identifiable(problem_of):
+    data = "C,DV\n1,1\n3,1\n7,1\n11,1\n13,1"
+    problem = problem_of("y = a * log10(C) + b * log(2 * C) + c", data, parameters=ranges(*"abc"))
+    assert "identifiable" not in labels_of(problem).values()

@@ -76,6 +76,10 @@ class Slopes:
         share = np.linalg.norm(self.flattest(count), axis=0)
         return share > max(_MOVED, 10 * self.blur(count))
 
+    def suspected(self) -> Mask:
+        """The parameters that the flat directions may move, even where the rank is not clear."""
+        return np.linalg.norm(self.flattest(self.flat_count), axis=0) > _MOVED
+
     def among(self, columns: Mask) -> "Slopes":
         """With the other parameters fixed."""
         return Slopes(self.z, self.matrix[:, columns], self.scales[columns], self.error)

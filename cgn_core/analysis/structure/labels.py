@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 IDENTIFIABLE, UNIDENTIFIABLE, UNKNOWN = "identifiable", "unidentifiable", "unknown"
 _NUMERICAL_SHARE = 0.4  # of the budget
 _ENOUGH_POINTS = 3  # with a clear rank
+_DISAGREE = "the exact and the numerical test disagree"
 _EFFECT_DRAWS, _EFFECT_SIZE = 3, 0.2
 
 
@@ -134,6 +135,11 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
             slopes,
             flat,
         )
+        if statement.is_rounded:
+            # Rounding can break a symmetry, so the exact test cannot overrule the numerical one.
+            suspected = np.all([each.suspected() for each in slopes], axis=0)
+            if (doubted := (own == IDENTIFIABLE) & suspected & ~moved).any():
+                own[doubted], why = UNKNOWN, _DISAGREE
         if flat is None and (own == UNIDENTIFIABLE).any():
             flat = FlatDirections.among(slopes, moved, directions)
     if symbolic.effects:
@@ -185,7 +191,7 @@ def _reconcile(
     if flat is not None and not (flat.moved & ~moved).any() and flat.count <= directions:
         # Later doses and other arms may have closed some of them; the rest are confirmed.
         if flat.count < directions and is_whole:
-            return labels, "the exact and the numerical test disagree"
+            return labels, _DISAGREE
         return np.where(flat.moved, UNIDENTIFIABLE, IDENTIFIABLE).astype(object), ""
     if is_part:
         labels[~moved] = IDENTIFIABLE

@@ -58,6 +58,7 @@ class Statement:
     is_part: bool  # of the real experiment, which then determines all that this one does
     is_whole: bool
     unused: list[int]  # parameters that it does not hold
+    is_rounded: bool  # whether a number in it, such as a logarithm, had to be
 
 
 def state(symbolic: Symbolic, parameters: int, effects: Floats) -> Statement:
@@ -82,6 +83,7 @@ class _Translation:
             [*self.system.expressions(), *outputs], self.system.definitions
         )
         self.infused: set[int] = set()
+        self.is_rounded = False
 
     def statement(self) -> Statement:
         system, schedule = self.system, self.symbolic.schedule
@@ -121,7 +123,7 @@ class _Translation:
         is_part = self.is_part and not re.search(r"ifelse|min|max|abs|floor|[<=]", text)
         named = set(re.findall(r"\bp([0-9]+)\b", text))
         unused = [index for index in range(self.parameters) if str(index) not in named]
-        return Statement(model, is_part, is_part and self.is_whole, unused)
+        return Statement(model, is_part, is_part and self.is_whole, unused, self.is_rounded)
 
     def _parts_that_differ_by_arm(self) -> dict[Expr, Expr]:
         """The largest parts of the rates that hold covariates but do not change in time."""
@@ -229,6 +231,7 @@ class _Translation:
         roots = [new[expression] for expression in expressions]
         for node in postorder(roots, lambda node: operands(node, {})):
             texts[node] = _text(node, [texts[part] for part in operands(node, {})])
+            self.is_rounded |= _is_rounded(as_float(node) or 0.0)
             if len(texts[node]) > _LONGEST_TEXT:
                 raise CannotStateError("its equations are too long when written out")
         return [texts[root] for root in roots]
@@ -253,3 +256,9 @@ def _fraction(value: float) -> str:
     simple = Fraction(value).limit_denominator(100_000)
     meant = simple if np.isclose(float(simple), value, 1e-14, 0) else Fraction(f"{value:.13e}")
     return f"({meant})"
+
+
+def _is_rounded(value: float) -> bool:
+    """Whether it is neither a simple fraction nor a decimal that someone could have written."""
+    meant = [float(Fraction(value).limit_denominator(100_000)), float(f"{value:.9e}")]
+    return not np.isclose(meant, value, 1e-14, 0).any()
