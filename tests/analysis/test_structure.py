@@ -161,3 +161,8 @@ def test_rounding_a_logarithm_does_not_make_collinear_terms_identifiable(problem
     data = "C,DV\n1,1\n3,1\n7,1\n11,1\n13,1"
     problem = problem_of("y = a * log10(C) + b * log(2 * C) + c", data, parameters=ranges(*"abc"))
     assert "identifiable" not in labels_of(problem).values()
+
+
+def test_a_sum_does_not_determine_its_larger_term(problem_of):
+    parameters = {"a": [1e-10, 1e-9], "b": [0.1, 3]}
+    assert unidentifiable(problem_of("y = (a + b) * t", parameters=parameters)) == {"a", "b"}

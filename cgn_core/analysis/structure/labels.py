@@ -192,7 +192,14 @@ def _reconcile(
         # Later doses and other arms may have closed some of them; the rest are confirmed.
         if flat.count < directions and is_whole:
             return labels, _DISAGREE
-        return np.where(flat.moved, UNIDENTIFIABLE, IDENTIFIABLE).astype(object), ""
+        # A direction may move a parameter too little for numbers to show, as b in a + b with a
+        # tiny a. Only the exact test knows of those.
+        if flat.count == directions:
+            return np.where(moved, UNIDENTIFIABLE, IDENTIFIABLE).astype(object), ""
+        labels[~flat.moved], labels[flat.moved] = IDENTIFIABLE, UNIDENTIFIABLE
+        if (flat.moved & ~flat.compensated).any():
+            labels[moved & ~flat.moved] = UNKNOWN
+        return labels, "a flat direction could not be confirmed numerically"
     if is_part:
         labels[~moved] = IDENTIFIABLE
     if not moved.any():
