@@ -166,3 +166,9 @@ def test_rounding_a_logarithm_does_not_make_collinear_terms_identifiable(problem
 def test_a_sum_does_not_determine_its_larger_term(problem_of):
     parameters = {"a": [1e-10, 1e-9], "b": [0.1, 3]}
     assert unidentifiable(problem_of("y = (a + b) * t", parameters=parameters)) == {"a", "b"}
+
+
+def test_an_infusion_of_which_nothing_arrives_determines_nothing(problem_of):
+    data = "TIME,AMT,RATE,DV,ACTIVE\n0,100,10,,0\n3,,,1,0"
+    problem = problem_of("d/dt(y) = -k * y; f(y) = ACTIVE", data)
+    assert unidentifiable(problem) == {"k"}

@@ -179,10 +179,11 @@ class _Translation:
                 name, change = f"u{index}", rate if rate != ZERO else amount / length
                 self.infused.add(index)
                 self.is_whole = False
-            delay, value = self._written(
-                [number(dose["time"] - arm.stretch.start) + dosing.lag, change],
+            delay, value, size = self._written(
+                [number(dose["time"] - arm.stretch.start) + dosing.lag, change, amount],
                 self._known(int(dose["row"]), eta),
             )
+            value = _NOUGHT if size == _NOUGHT else value  # whatever its rate
             delays.add(delay)
             events.append({"var": name, "time": 0, "value": value, "method": "add"})
         if delays - {_NOUGHT}:
