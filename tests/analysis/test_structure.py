@@ -172,3 +172,14 @@ def test_an_infusion_of_which_nothing_arrives_determines_nothing(problem_of):
     data = "TIME,AMT,RATE,DV,ACTIVE\n0,100,10,,0\n3,,,1,0"
     problem = problem_of("d/dt(y) = -k * y; f(y) = ACTIVE", data)
     assert unidentifiable(problem) == {"k"}
+
+
+@pytest.mark.parametrize(("rate", "lag"), [(0, "; alag(x) = lag"), (1, "")])
+def test_a_doses_arrival_or_end_is_not_ruled_out_unseen(problem_of, rate, lag):
+    """A bolus's jump shows its lag, and the end of an infusion of given rate shows F."""
+    problem = problem_of(
+        f"d/dt(x) = -k * x; f(x) = F; y = x / V{lag}",
+        f"TIME,AMT,RATE,DV\n0,100,{rate},\n4,,,1",
+        parameters=ranges("k", "F", "V", *["lag"] * bool(lag)),
+    )
+    assert labels_of(problem)["lag" if lag else "F"] != "unidentifiable"

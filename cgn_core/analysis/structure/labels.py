@@ -135,6 +135,9 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
             slopes,
             flat,
         )
+        if (own[statement.timing] == UNIDENTIFIABLE).any():
+            # Slopes do not show a jump that moves, nor a moment after the last sample.
+            own[own == UNIDENTIFIABLE], why = UNKNOWN, "the timing of a dose may tell them apart"
         if statement.is_rounded:
             # Rounding can break a symmetry, so the exact test cannot overrule the numerical one.
             suspected = np.all([each.suspected() for each in slopes], axis=0)

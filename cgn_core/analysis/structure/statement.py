@@ -58,6 +58,7 @@ class Statement:
     is_part: bool  # of the real experiment, which then determines all that this one does
     is_whole: bool
     unused: list[int]  # parameters that it does not hold
+    timing: list[int]  # parameters that set when a dose arrives or an infusion ends
     is_rounded: bool  # whether a number in it, such as a logarithm, had to be
 
 
@@ -83,6 +84,7 @@ class _Translation:
             [*self.system.expressions(), *outputs], self.system.definitions
         )
         self.infused: set[int] = set()
+        self.timing: set[int] = set()
         self.is_rounded = False
 
     def statement(self) -> Statement:
@@ -123,7 +125,8 @@ class _Translation:
         is_part = self.is_part and not re.search(r"ifelse|min|max|abs|floor|[<=]", text)
         named = set(re.findall(r"\bp([0-9]+)\b", text))
         unused = [index for index in range(self.parameters) if str(index) not in named]
-        return Statement(model, is_part, is_part and self.is_whole, unused, self.is_rounded)
+        is_whole = is_part and self.is_whole
+        return Statement(model, is_part, is_whole, unused, sorted(self.timing), self.is_rounded)
 
     def _parts_that_differ_by_arm(self) -> dict[Expr, Expr]:
         """The largest parts of the rates that hold covariates but do not change in time."""
@@ -185,6 +188,9 @@ class _Translation:
             )
             value = _NOUGHT if size == _NOUGHT else value  # whatever its rate
             delays.add(delay)
+            lasts = length if rate == ZERO else amount / rate
+            times = delay + self._written([lasts], self._known(int(dose["row"]), eta))[0]
+            self.timing |= set(map(int, re.findall(r"\bp([0-9]+)\b", times)))
             events.append({"var": name, "time": 0, "value": value, "method": "add"})
         if delays - {_NOUGHT}:
             self.is_whole = False
