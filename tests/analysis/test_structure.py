@@ -183,3 +183,10 @@ def test_a_doses_arrival_or_end_is_not_ruled_out_unseen(problem_of, rate, lag):
         parameters=ranges("k", "F", "V", *["lag"] * bool(lag)),
     )
     assert labels_of(problem)["lag" if lag else "F"] != "unidentifiable"
+
+
+def test_as_many_flat_directions_need_not_be_the_same_ones(problem_of):
+    """The exact test sees k + b at the first instant, but from then on the rate is k."""
+    data = "TIME,DV,Z\n0,1,1\n0,1,0\n2,1,0"
+    problem = problem_of("d/dt(y) = -(k + b * Z) * y; y(0) = 1", data, parameters=ranges("k", "b"))
+    assert labels_of(problem)["k"] != "unidentifiable"

@@ -197,7 +197,7 @@ def _reconcile(
             return labels, _DISAGREE
         # A direction may move a parameter too little for numbers to show, as b in a + b with a
         # tiny a. Only the exact test knows of those.
-        if flat.count == directions:
+        if flat.count == directions and is_part:  # then they are the same directions
             return np.where(moved, UNIDENTIFIABLE, IDENTIFIABLE).astype(object), ""
         labels[~flat.moved], labels[flat.moved] = IDENTIFIABLE, UNIDENTIFIABLE
         if (flat.moved & ~flat.compensated).any():
