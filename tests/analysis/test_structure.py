@@ -190,3 +190,12 @@ def test_as_many_flat_directions_need_not_be_the_same_ones(problem_of):
     data = "TIME,DV,Z\n0,1,1\n0,1,0\n2,1,0"
     problem = problem_of("d/dt(y) = -(k + b * Z) * y; y(0) = 1", data, parameters=ranges("k", "b"))
     assert labels_of(problem)["k"] != "unidentifiable"
+
+
+@pytest.mark.parametrize(("highest", "label"), [(0.6, "identifiable"), (30, "unknown")])
+def test_a_threshold_that_may_never_be_crossed_is_unknown(problem_of, highest, label):
+    equations = "d/dt(y) = -ifelse(y > level, fast, k) * y; y(0) = 1"
+    parameters = {"k": [0.2, 0.3], "fast": [0.5, 1]}
+    parameters["level"] = {"range": [0.4, highest], "start": 0.5}
+    labels = labels_of(problem_of(equations, "TIME,DV\n10,1", parameters=parameters))
+    assert labels == {"k": "identifiable", "fast": label, "level": label}

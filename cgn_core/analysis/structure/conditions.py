@@ -7,10 +7,11 @@ from sympy import Expr, Symbol
 
 from cgn_core.arrays import Ints, Mask
 from cgn_core.data.evaluation import evaluated, known_values
-from cgn_core.models.expressions import Call, leaves, operands, postorder
+from cgn_core.models.expressions import TIME, Call, leaves, operands, postorder
 from cgn_core.problems.symbolic import Symbolic
 
-_COMPARISONS = ("lt", "le", "eq", "ne", "min", "max")
+_INEQUALITIES = ("lt", "le", "min", "max")
+_COMPARISONS = (*_INEQUALITIES, "eq", "ne")
 
 
 def columns_read(symbolic: Symbolic, roots: Sequence[Expr]) -> Mask:
@@ -43,6 +44,20 @@ def numbered(table: np.ndarray) -> Ints:
     if not varying.size:
         return np.zeros(len(table), int)
     return np.unique(varying, axis=0, return_inverse=True)[1].ravel()
+
+
+def has_uncertain_switches(symbolic: Symbolic, count: int) -> bool:
+    """Whether the states or the first `count` inputs decide a switch that time does not."""
+    system = symbolic.system
+    roots = [*system.expressions(), *(part for output in symbolic.outputs for part in output)]
+    inputs = set(map(Symbol, symbolic.inputs[:count]))
+    if (sources := symbolic.schedule.sources) is not None:
+        estimated = np.flatnonzero(((sources >= 0) & (sources < count)).any(axis=0))
+        inputs |= {Symbol(symbolic.covariates[column]) for column in estimated.tolist()}
+    deciding = (
+        leaves([node], system.definitions) for node in _calls(symbolic, roots, _INEQUALITIES)
+    )
+    return any(own & set(system.states) or (own & inputs and TIME not in own) for own in deciding)
 
 
 def _calls(symbolic: Symbolic, roots: Sequence[Expr], names: Sequence[str]) -> list[Call]:

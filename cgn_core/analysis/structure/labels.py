@@ -100,6 +100,7 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
         return Structure(names, labels, "the model is a black box, with no equations to examine")
     if not seconds:
         return Structure(names, labels, "no time was allowed for the test")
+    from cgn_core.analysis.structure.conditions import has_uncertain_switches
     from cgn_core.analysis.structure.proof import prove
     from cgn_core.analysis.structure.statement import CannotStateError, state
 
@@ -108,8 +109,11 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
     draws = _EFFECT_DRAWS if symbolic.effects else 1
     effects = _EFFECT_SIZE * np.random.default_rng(0).standard_normal((draws, symbolic.effects))
     may_not_fire = _has_uncertain_events(symbolic, count)
+    may_not_switch = has_uncertain_switches(symbolic, count)
     deadline = began + _NUMERICAL_SHARE * seconds
-    slopes = _gather(problem, symbolic, effects, deadline, everywhere=may_not_fire)
+    slopes = _gather(
+        problem, symbolic, effects, deadline, everywhere=may_not_fire or may_not_switch
+    )
     flat = FlatDirections.where_clear(slopes)
     # Such a model has one rank where an event fires and another where it does not, so a flat
     # direction, or the lack of one, at some points says nothing of the others.
@@ -145,6 +149,10 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
                 own[doubted], why = UNKNOWN, _DISAGREE
         if flat is None and (own == UNIDENTIFIABLE).any():
             flat = FlatDirections.among(slopes, moved, directions)
+    if may_not_switch:  # the rank is another where one side of the switch is never reached
+        for each in slopes:
+            if each.is_clear and (doubted := each.moved() & (own == IDENTIFIABLE)).any():
+                own[doubted], why = UNKNOWN, "it may depend on which side of a switch is reached"
     if symbolic.effects:
         # Both tests took the effects as known, so only what they rule out holds for a population.
         own[own == IDENTIFIABLE] = UNKNOWN
