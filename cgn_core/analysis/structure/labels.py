@@ -104,7 +104,7 @@ def judge_structure(problem: Problem, seconds: float) -> Structure:
     from cgn_core.analysis.structure.proof import prove
     from cgn_core.analysis.structure.statement import CannotStateError, state
 
-    problem.simulate(problem.nominal[None][:0])  # compiling for the first time is not its work
+    problem.simulate(problem.nominal[None])  # compiling for the first time is not its work
     began, count = time.monotonic(), len(symbolic.inputs) - len(symbolic.constants)
     draws = _EFFECT_DRAWS if symbolic.effects else 1
     effects = _EFFECT_SIZE * np.random.default_rng(0).standard_normal((draws, symbolic.effects))
