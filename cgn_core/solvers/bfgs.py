@@ -121,7 +121,7 @@ class Bfgs(Solver[BfgsState, BfgsOptions]):
 
     def _widen_units(self, descent: Descent, points: Ints) -> Asking[None]:
         """A tiny range says where to start, not how large a parameter is: try larger units."""
-        linear = np.array(self.parameters.scales) == "linear"
+        linear = self.parameters.is_linear
         for _ in range(8):
             points = points[(linear & (descent.units[points] < 0.1)).any(axis=1)]
             up, down = yield from self.method.both_sides(descent, points, 1.0)

@@ -12,7 +12,7 @@ _NUMBERS_AT_ONCE = 5_000_000
 
 def magnitudes(parameters: Parameters, z: Floats, smallest: Floats) -> Floats:
     """What a relative step is relative to. On a log or logit scale every step is relative."""
-    return np.where(np.array(parameters.scales) == "linear", np.maximum(abs(z), smallest), 1.0)
+    return np.where(parameters.is_linear, np.maximum(abs(z), smallest), 1.0)
 
 
 def in_groups(points: Ints, problem: Problem, evaluations_each: int) -> list[Ints]:

@@ -100,7 +100,7 @@ class QuasiNewton:
             * movable
         )
         # At most a unit, or on a linear scale the parameter's own size.
-        linear = np.array(self.parameters.scales) == "linear"
+        linear = self.parameters.is_linear
         reach = np.maximum(1, linear * abs(z) / state.units[points])
         direction /= np.maximum(1, (abs(direction) / reach).max(axis=1, keepdims=True))
         before = state.current.objective[points]
