@@ -15,13 +15,25 @@ from tests.support.places import example, without_clock
 def threads_used(monkeypatch):
     """Everything counts as worth a thread. Gives those on which the model has run."""
     monkeypatch.setattr(cores, "LEAST_NUMBERS", 1)
-    used, simulate = set(), evaluators.timed_simulation
+    used, simulate, spread = set(), evaluators.timed_simulation, cores.spread
 
     def noting(*arguments, **options):
         used.add(threading.get_ident())
         return simulate(*arguments, **options)
 
+    def spread_over_two_at_least(function, items):
+        """On a busy machine the caller could finish every item before a helper wakes."""
+        first_two = threading.Barrier(2 if len(items) > 1 and cores.threads() > 1 else 1)
+
+        def work(index):
+            if index < 2:
+                first_two.wait(60)
+            return function(items[index])
+
+        return spread(work, range(len(items)))
+
     monkeypatch.setattr(evaluators, "timed_simulation", noting)
+    monkeypatch.setattr(cores, "spread", spread_over_two_at_least)
     return used
 
 
