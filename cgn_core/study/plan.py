@@ -143,6 +143,9 @@ class Plan:
         file, key = self._problem_file(name, entry), ("problems", name)
         members = list(members_of(file, entry, self.document, key))
         fitted = [member for member in members if not member.planned]
+        if entry.design and not fitted:
+            cause = f"it builds on a fit to data, and {name} is planned. Compare plans as variants."
+            raise self.document.error((*key, "design"), cause)
         solvers, seeds = self._solvers(name, entry, bool(fitted)), entry.seeds or self.config.seeds
         self.runs += len(fitted) * len(solvers) * len(seeds)
         limits.check(self.document.name, "runs", self.runs, limits.RUNS)

@@ -148,6 +148,14 @@ def test_a_table_without_values_is_a_planned_design_of_which_only_replicates_run
     assert made.problems["p-without_ID_1"].order.load().observations.time.tolist() == [1, 3]
 
 
+def test_a_design_asked_of_a_planned_problem_is_refused(plan, write_problem):
+    write_problem("y = k * t", "TIME\n1\n2", observe={"y": {"sd": 1}})
+    entry = "problems: {p: {file: problem.yaml, replicates: 4%s}}"
+    with pytest.raises(cgn.InputError, match=r"design.*p is planned"):
+        plan(entry % ", design: true")
+    assert plan("design: true\n" + entry % "").problems["p"].design is None
+
+
 @pytest.mark.parametrize(
     ("named", "expected"), [("", ("cgn-memory", 60)), ("solvers: [search]\n", ("search", 250))]
 )
