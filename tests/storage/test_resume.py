@@ -9,6 +9,7 @@ from cgn_core.solvers.registry import SOLVERS
 from tests.support.places import PROBLEMS, ROOT, command, without_clock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_run_killed_at_random_moments_ends_in_the_same_store(tmp_path, solver):
     stores = 15 if solver == "search" else 1

@@ -104,6 +104,7 @@ class Running:
         return problem, expected
 
 
+@pytest.mark.slow
 def test_cheap_jobs_run_whole_on_workers_that_have_the_sites_options(slurm, tmp_path):
     slurm(
         *("scontrol", "create", "reservation", "ReservationName=ours", "StartTime=now"),

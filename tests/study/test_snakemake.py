@@ -89,6 +89,7 @@ def test_a_bad_study_stops_before_any_job_with_one_message(tmp_path):
     assert not (study / "results").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_named_in_the_report_of_the_others(tmp_path):
     with LocalCluster(
         n_workers=1,
