@@ -4,8 +4,10 @@ import os
 import shutil
 import socket
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 import xarray as xr
 
@@ -96,12 +98,21 @@ class Running:
         self.hold.with_name("hurry").touch()
         self.hold.unlink()
         assert self.process.wait(240) == 0, (self.study / "output.txt").read_text()
-        eventually(lambda: slurm.is_empty() and not processes_in(self.study), 30)
+        eventually(slurm.is_empty, 30)
+        self._end_snakemakes_wrappers()
+        eventually(lambda: not processes_in(self.study), 30)
         problem = cgn.load_problem(self.hold.with_name("slow.yaml"))
         expected = cgn.fit(problem, "cgn", 12, iterations=14)
         run = xr.open_zarr(self.store)
         xr.testing.assert_identical(without_clock(run), without_clock(expected))
         return problem, expected
+
+    def _end_snakemakes_wrappers(self):
+        """One can deadlock on SIGTERM. A site's cgroups then kill it, but this Slurm has none."""
+        for process in processes_in(self.study):
+            with suppress(psutil.NoSuchProcess):
+                if "--target-jobs" in process.cmdline():
+                    process.kill()
 
 
 @pytest.mark.slow
