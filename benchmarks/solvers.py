@@ -12,6 +12,8 @@ from benchmarks.common import SOLVED, example, solutions, table, timed
 from cgn_core.arrays import Floats
 
 _DFOLS_STARTS = 25  # it takes seconds a start
+_BUDGETS = (3000, 5000, 10_000)  # evaluations
+_ACCEPTED = 0.0335  # the SSR at the 95 % threshold
 
 
 class Residuals:
@@ -50,18 +52,24 @@ def _dfols(residuals: Residuals, first: Floats) -> Floats:
     return np.array([dfols.solve(residuals, z, do_logging=False).x for z in first[:_DFOLS_STARTS]])
 
 
+def _our_row(problem: cgn.Problem, solver: str, **options: int) -> list[object]:
+    runs = [cgn.fit(problem, solver, seed=seed, **options) for seed in range(5)]
+    figures = [
+        [
+            *(solutions(run, SOLVED, budget) for budget in (*_BUDGETS, np.inf)),
+            solutions(run, _ACCEPTED),
+            *(float(run[name][-1]) for name in ("evaluations", "seconds")),
+        ]
+        for run in runs
+    ]
+    label = ", ".join([f"`{solver}`", *(f"{value} {name}" for name, value in options.items())])
+    return [label, *np.median(figures, axis=0)]
+
+
 def measure() -> str:
-    problem, rows = example("pbpk_multidose"), []
-    for solver in ("cgn-memory", "cgn", "lm"):
-        runs = [cgn.fit(problem, solver, seed=seed) for seed in range(5)]
-        counts = [
-            np.median([solutions(run, SOLVED, budget) for run in runs])
-            for budget in (3000, 5000, 10_000, np.inf)
-        ]
-        costs = [
-            np.median([float(run[name][-1]) for run in runs]) for name in ("evaluations", "seconds")
-        ]
-        rows.append([f"`{solver}`", *counts, *costs])
+    problem = example("pbpk_multidose")
+    rows = [_our_row(problem, solver) for solver in ("cgn-memory", "cgn", "lm")]
+    rows.append(_our_row(problem, "lm", iterations=50))
     first = problem.parameters.to_scaled(cgn.fit(problem, iterations=0).x[0].values)
     peers = {
         "PyPI `cgnm`, 25 iterations": (np.nan, lambda f: pypi_cgnm(problem, f, first)),
@@ -74,16 +82,9 @@ def measure() -> str:
     for name, (on_failure, solve) in peers.items():
         residuals = Residuals(problem, on_failure)
         seconds, ends = timed(lambda solve=solve, residuals=residuals: solve(residuals))
-        found = (problem.objective(problem.parameters.to_natural(ends)) <= SOLVED).sum()
-        rows.append(
-            [
-                name,
-                "",
-                "",
-                "",
-                *(len(first) / len(ends) * np.array([found, residuals.count, seconds])),
-            ]
-        )
-    return table(
-        ["solver", "within 3,000", "5,000", "10,000", "at the end", "evaluations", "seconds"], rows
-    )
+        objective = problem.objective(problem.parameters.to_natural(ends))
+        found = [(objective <= threshold).sum() for threshold in (SOLVED, _ACCEPTED)]
+        scaled = len(first) / len(ends) * np.array([*found, residuals.count, seconds])
+        rows.append([name, *[""] * len(_BUDGETS), *scaled])
+    header = ["solver", *(f"within {budget:,}" for budget in _BUDGETS), "at the end"]
+    return table([*header, f"SSR ≤ {_ACCEPTED}", "evaluations", "seconds"], rows)
