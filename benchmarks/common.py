@@ -1,8 +1,8 @@
 """Timing, tables, and putting them into the docs."""
 
-import os
 import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -39,19 +39,19 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 def in_process(*command: object, cwd: Path | str = ROOT) -> tuple[float, float, str]:
     """Seconds, peak memory in GB, and output."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        list(map(str, command)),
+    result = subprocess.run(
+        [sys.executable, "-I", ROOT / "benchmarks/launcher.py", *map(str, command)],
         cwd=cwd,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
+        check=False,
     )
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(output)
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9, output
+    if result.returncode:
+        raise RuntimeError(result.stdout)
+    output, last = result.stdout.rstrip().rsplit("\n", 1)
+    seconds, kilobytes = map(float, last.split())
+    return seconds, kilobytes * 1024 / 1e9, output
 
 
 def solutions(run: xr.Dataset, threshold: float, evaluations: float = np.inf) -> int:
