@@ -52,8 +52,8 @@ def _dfols(residuals: Residuals, first: Floats) -> Floats:
     return np.array([dfols.solve(residuals, z, do_logging=False).x for z in first[:_DFOLS_STARTS]])
 
 
-def _our_row(problem: cgn.Problem, solver: str, **options: int) -> list[object]:
-    runs = [cgn.fit(problem, solver, seed=seed, **options) for seed in range(5)]
+def _our_row(problem: cgn.Problem, solver: str) -> list[object]:
+    runs = [cgn.fit(problem, solver, seed=seed) for seed in range(5)]
     figures = [
         [
             *(solutions(run, SOLVED, budget) for budget in (*_BUDGETS, np.inf)),
@@ -62,14 +62,12 @@ def _our_row(problem: cgn.Problem, solver: str, **options: int) -> list[object]:
         ]
         for run in runs
     ]
-    label = ", ".join([f"`{solver}`", *(f"{value} {name}" for name, value in options.items())])
-    return [label, *np.median(figures, axis=0)]
+    return [f"`{solver}`", *np.median(figures, axis=0)]
 
 
 def measure() -> str:
     problem = example("pbpk_multidose")
     rows = [_our_row(problem, solver) for solver in ("cgn-memory", "cgn", "lm")]
-    rows.append(_our_row(problem, "lm", iterations=50))
     first = problem.parameters.to_scaled(cgn.fit(problem, iterations=0).x[0].values)
     peers = {
         "PyPI `cgnm`, 25 iterations": (np.nan, lambda f: pypi_cgnm(problem, f, first)),
