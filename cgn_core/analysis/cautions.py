@@ -5,71 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from cgn_core.analysis.findings import BOUND, DATA, POSITIVITY, PRIOR
 from cgn_core.analysis.headline import borrowed_limits
 from cgn_core.analysis.optima import StartValues
-from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points, trust_in
-from cgn_core.analysis.thresholds import few_observations_warning, is_doubtful
 from cgn_core.analysis.wording import listed
 from cgn_core.population.missed_modes import missed_modes
-from cgn_core.problems.problem import Problem
 from cgn_core.simulation.effort import EXACTING, ORDINARY
 from cgn_core.solvers.protocol import Request
 
 _DISAGREEMENT = 0.3  # in shrinkage
-_UNEQUAL_NOISE = 3  # between two outputs' residuals
 _PILED = 0.2  # of the accepted fits
 _BETTER, _INEXACT = 0.01, 0.05  # of the threshold's margin
-# A misfit is pointed out if chance would almost never give it, and it narrows limits by a third.
-_BY_CHANCE, _MISFIT = 1e-4, 1.5
 
 
 class Caution(NamedTuple):
     text: str
     headline: str = ""  # if it changes the conclusion
-
-
-def about_noise(
-    result: xr.Dataset, profiling: Profiling, options: AnalysisOptions
-) -> Iterator[Caution]:
-    problem = profiling.refiner.problem
-    if text := few_observations_warning(problem, options, profiling.threshold):
-        from_residuals = not profiling.threshold.absolute or problem.noise.estimated.any()
-        doubtful = bool(from_residuals) and is_doubtful(problem, options)
-        yield Caution(text, "So few observations make these limits far too narrow." * doubtful)
-    outputs, residual = problem.observations.output, result["best_residual"].values
-    sizes = {
-        str(name): np.sqrt(np.mean(residual[rows] ** 2))
-        for name in np.unique(outputs)
-        if (rows := (outputs == name) & ~problem.noise.has_sd).sum() > 2
-    }
-    if sizes and max(sizes.values()) > _UNEQUAL_NOISE * min(sizes.values()):
-        yield Caution(
-            f"The residuals of {max(sizes, key=sizes.__getitem__)} are far larger than those of "
-            f"{min(sizes, key=sizes.__getitem__)}, but all outputs share one noise level, so the "
-            "limits and verdicts may be wrong. Give each output an `sd`.",
-            "These verdicts may be wrong, as the outputs differ in noise and have no `sd`.",
-        )
-    yield from _about_misfit(problem, residual)
-
-
-def _about_misfit(problem: Problem, residual: np.ndarray) -> Iterator[Caution]:
-    noise = problem.noise
-    stated = noise.has_sd & ~noise.estimated & ~noise.laplace & (noise.observations.censored == 0)
-    if not stated.any():
-        return
-    size = float(np.sqrt(np.mean(residual[stated] ** 2)))
-    if size > _MISFIT and stats.chi2.sf(size**2 * stated.sum(), stated.sum()) < _BY_CHANCE:
-        yield Caution(
-            f"The residuals are {size:.2g} times the stated `sd`. The model is wrong, the best fit "
-            "was missed, or the `sd` is too small; in each case the limits are too narrow.",
-            f"The best fit misses the data by {size:.2g} times their `sd`, so the limits are too "
-            "narrow.",
-        )
 
 
 def about_best_fit(

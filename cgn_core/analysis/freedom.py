@@ -9,11 +9,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from cgn_core.analysis.local_fits import Refiner
+from cgn_core.analysis.rank import determined_directions
 from cgn_core.arrays import Floats, Ints
-
-# A direction counts if moving this far along it changes the objective by one noise variance.
-_DECADES, _LINEAR_SIZES = 2.0, 10.0
-_RESOLVED = 10  # times the difference step: weaker directions are the slopes' own error
 
 
 class NoiseGroup(NamedTuple):
@@ -36,25 +33,18 @@ def count_freedom(refiner: Refiner, z: Floats) -> list[NoiseGroup]:
         unknown or problem.profiles_noise_out or noise.estimated.any()
     ):
         return []
-    parameters, count = problem.parameters, len(problem.observations)
-    current = refiner.evaluate(z[None])
-    linear = parameters.is_linear
-    reach = np.where(linear, _LINEAR_SIZES * np.maximum(parameters.width, abs(z)), _DECADES)
+    count, current = len(problem.observations), refiner.evaluate(z[None])
     slopes = refiner.quadratic_model(z[None], current).jacobian[0]
-    left, values, _ = np.linalg.svd(slopes[:count] * reach, full_matrices=False)
-    sd = np.sqrt(current.objective[0] / count) if unknown else 1.0
-    lengths = np.linalg.norm(slopes[:count], axis=0)
-    # With columns of one length, since a linear parameter's reach may dwarf the others'.
-    shape = np.linalg.svd(slopes[:count] / np.where(lengths > 0, lengths, 1), compute_uv=False)
-    resolved = (shape > _RESOLVED * min(refiner.difference_step, 1e-4)).sum()
-    determined = min(int((values > sd).sum()), resolved)
+    sd = float(np.sqrt(current.objective[0] / count)) if unknown else 1.0
+    directions = determined_directions(refiner, z, current, slopes[:count], sd)
+    determined, lengths = directions.shape[1], np.linalg.norm(slopes[:count], axis=0)
     if not noise.estimated.any():
         return [NoiseGroup(count, determined, np.arange(0))]
 
     rows = np.flatnonzero(noise.estimated)
     sets_sd = (slopes[count : count + len(rows)] != 0) & (lengths == 0)
     sets_sd &= (problem.observations.censored[rows] == 0)[:, None]
-    leverage = np.square(left[rows, :determined]).sum(axis=1)
+    leverage = np.square(directions[rows]).sum(axis=1)
     _, group = connected_components(sets_sd.T @ sets_sd, directed=False)
     groups = []
     for number in np.unique(group[sets_sd.any(axis=0)]):

@@ -19,6 +19,7 @@ from cgn_core.analysis.derived import derived_limits
 from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.functions.limits import Region
 from cgn_core.analysis.information import information_criteria
+from cgn_core.analysis.noise_cautions import about_noise
 from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.predictions import prediction_bands
@@ -191,7 +192,7 @@ def run_analysis(
         refits = partial(_add_bootstrap, result, profiling, accepted, options)
         notes += course.attempt("the bootstrap's refits", refits, [])
         notes += cautions.about_budget(course.left_out, profiling)
-        notes += cautions.about_noise(result, profiling, options)
+        notes += about_noise(result, profiling, options)
         notes += cautions.about_runs(result, profiling, accepted)
         criteria = {} if profiling.out_of_time else information_criteria(problem, best)
         reading = describe(problem)
