@@ -26,6 +26,7 @@ from cgn_core.solvers.registry import (
 from cgn_core.storage.writer import read_metadata
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from distributed import Client
 
@@ -117,6 +118,8 @@ def fit(
     store: a Zarr store to write as the run goes, or to continue.
     client: a Dask client whose workers evaluate the model. The result is the same without it.
     start: first points, (points, parameters), or a run whose final cluster to start from.
+        A run, DataArray, DataFrame or Series is matched by its parameters' names, and may have
+        further ones. Plain numbers are in the problem's order.
     predictions: whether to keep those of all iterations or of the final one.
     options: the solver's own. For `search`, `evaluations` limits those of the model.
     """
@@ -136,19 +139,44 @@ def fit(
 
 
 def _start_points(start: Any, problem: Problem, arguments: Document) -> Floats:
-    values = start["x"].isel(iteration=-1) if hasattr(start, "data_vars") else start
+    """(points, parameters) in the problem's order. Labelled values are matched by name."""
+    names, key = problem.parameter_names, ("start",)
+    if hasattr(start, "data_vars"):
+        if "x" not in start or "iteration" not in start["x"].dims:
+            raise arguments.error(key, "this Dataset is not a run. Give what `fit` returned.")
+        start = start["x"].isel(iteration=-1)
+    if (table := _labelled(start)) is not None:
+        labels = list(table.columns)
+        if missing := [name for name in names if name not in labels]:
+            cause = f"it has no values for {', '.join(missing)}, only for {', '.join(labels)}."
+            raise arguments.error(key, cause)
+        if repeated := [name for name in names if labels.count(name) > 1]:
+            raise arguments.error(key, f"it names {', '.join(repeated)} more than once.")
+        start = table[names]
     try:
-        x = np.array(values, float, ndmin=2)
+        x = np.array(start, float, ndmin=2, order="C")
     except (TypeError, ValueError):
-        order = ", ".join(problem.parameter_names)
-        raise arguments.error(("start",), f"give rows of numbers, in the order {order}.") from None
-    if x.ndim != 2 or x.shape[1] != len(problem.parameters):
-        raise arguments.error(
-            ("start",), f"its shape is {x.shape}, not (points, {len(problem.parameters)})."
-        )
+        order = ", ".join(names)
+        raise arguments.error(key, f"give rows of numbers, in the order {order}.") from None
+    if x.ndim != 2 or x.shape[1] != len(names):
+        raise arguments.error(key, f"its shape is {x.shape}, not (points, {len(names)}).")
     floor, ceiling = problem.parameters.bounds
-    if not ((x >= floor) & (x <= ceiling)).all():
-        raise arguments.error(
-            ("start",), "every value must be a number within its parameter's bounds."
-        )
+    if not (inside := ((x >= floor) & (x <= ceiling)).all(axis=0)).all():
+        outside = ", ".join(np.array(names)[~inside])
+        cause = f"every value must be a number within its parameter's bounds. See {outside}."
+        raise arguments.error(key, cause)
     return x
+
+
+def _labelled(start: Any) -> "pd.DataFrame | None":
+    """A DataArray, DataFrame or Series with one column for each name; None if it has no names."""
+    if "parameter" in getattr(start, "indexes", ()) and start.ndim <= 2:
+        start = start.transpose(..., "parameter").to_pandas()
+    if not hasattr(start, "iloc"):
+        return None
+    if start.ndim == 1:
+        start = start.to_frame().T
+    elif start.index.name == "parameter":
+        start = start.T
+    is_named = any(isinstance(label, str) for label in start.columns)
+    return start.rename(columns=str) if is_named else None
