@@ -17,7 +17,7 @@ def information_criteria(problem: Problem, best: Floats) -> dict[str, float | in
     is unknown and a fit could use up every observation.
     """
     seen, unknown = problem.observations, noise_is_unknown(problem)
-    count = len(problem.parameters) + unknown
+    count = len(problem.parameters) + unknown + len(problem.noise.own_levels)
     # The values' density is then not that of the residuals times a known factor.
     is_relative = not problem.noise.is_independent and (problem.noise.error == "relative").any()
     if problem.uses_values or is_relative:
@@ -44,7 +44,7 @@ def _deviance(problem: Problem, best: Floats) -> float:
     relative = measured & (noise.error == "relative")  # (f - y) / y has the slope f / y^2
     stretch += np.log(abs(seen.values / simulation.prediction[0])[relative]).sum()
     stretch += (scaled & (noise.error == "log10")).sum() * math.log(math.log(10))
-    if simulation.sd is not None and not noise.estimated.any():
+    if simulation.sd is not None and not problem.estimates_noise:
         stretch += np.log(simulation.sd[0, measured]).sum()
     if noise_is_unknown(problem):
         variance = max(objective / count, (problem.tolerance or 0.0) ** 2, 1e-300)

@@ -22,14 +22,14 @@ def about_noise(
 ) -> Iterator[Caution]:
     problem = profiling.refiner.problem
     if text := few_observations_warning(problem, options, profiling.threshold):
-        from_residuals = not profiling.threshold.absolute or problem.noise.estimated.any()
-        doubtful = bool(from_residuals) and is_doubtful(problem, options)
+        from_residuals = not profiling.threshold.absolute or problem.estimates_noise
+        doubtful = from_residuals and is_doubtful(problem, options)
         yield Caution(text, "So few observations make these limits far too narrow." * doubtful)
     outputs, residual = problem.observations.output, result["best_residual"].values
     sizes = {
         str(name): np.sqrt(np.mean(residual[rows] ** 2))
         for name in np.unique(outputs)
-        if (rows := (outputs == name) & ~problem.noise.has_sd).sum() > 2
+        if (rows := outputs == name).sum() > 2 and not problem.noise.has_sd.any()
     }
     if sizes and max(sizes.values()) > _UNEQUAL_NOISE * min(sizes.values()):
         yield Caution(

@@ -157,8 +157,8 @@ def run_analysis(
     options = options.model_copy(update={"resample": bootstrap.kind_of(problem, options)})
     if problem.profiles_noise_out and options.tolerance not in (None, problem.tolerance):
         raise InputError(
-            f"{problem.place}: with priors and no `sd`, `tolerance` changes the fit itself. "
-            "Give it in the problem, and fit again."
+            f"{problem.place}: where an output without `sd` is weighed against priors or other "
+            "outputs, `tolerance` changes the fit itself. Give it in the problem, and fit again."
         )
     if not runs:
         raise InputError("analyse: there is no run to analyse.")
@@ -314,9 +314,7 @@ def _add_bootstrap(
 
 def _best_fit(problem: Problem, x: Floats) -> xr.Dataset:
     simulation = problem.simulate(x[None])
-    residual = problem.noise.on_error_scale(simulation.prediction) - problem.noise.target
-    if simulation.sd is not None:
-        residual = residual / simulation.sd
+    residual = problem.residuals(simulation)
     details = problem.model.details(x[None])
     if "iwres" in details:  # a population's residuals are weighted at each subject's mode
         residual = -details["iwres"].data

@@ -43,7 +43,7 @@ class Threshold:
 
 
 def noise_is_unknown(problem: Problem) -> bool:
-    return problem.is_sum_of_squares and not problem.noise.has_sd.all()
+    return problem.is_sum_of_squares and not problem.noise.has_sd.any()
 
 
 def likelihood_ratio(observations: int, level: float) -> float:
@@ -74,7 +74,7 @@ def choose_threshold(
             return _for_estimated_sds(groups, options.level)
         return Threshold(0.0, quantile, f"best + {quantile:.3g}")
     tolerance = options.tolerance or problem.tolerance
-    floor = quantile * max((tolerance or 0.0) ** 2, float(problem.noise.has_sd.any()))
+    floor = quantile * (tolerance or 0.0) ** 2
     observations, freedom = len(problem.observations), float(_freedom(problem))
     # Where the parameters could use up every observation, a tolerance is what the user trusts.
     if options.threshold == "auto" and (freedom >= 1 or not floor):
@@ -112,21 +112,29 @@ def _for_estimated_sds(groups: Sequence[NoiseGroup], level: float) -> Threshold:
 
 def refuse_exact_fit(problem: Problem, threshold: Threshold, best: float) -> None:
     """Residuals no larger than the model's own numerical error are not noise."""
-    logged = np.isin(problem.noise.error, ("log", "log10"))
-    signal = np.where(logged, 1.0, problem.noise.target)
-    resolution = max(1e-7, 3 * (problem.model.tolerance or 0.0))
-    if not threshold.absolute and best <= resolution**2 * (signal @ signal):
+    if not threshold.absolute and best <= _numerical_errors(problem).sum():
         raise _exact_fit(problem, f"the sum of squares is {best:.2g}")
+
+
+def _numerical_errors(problem: Problem) -> Floats:
+    """Return the squared residuals that the model's own inaccuracy may leave."""
+    logged = np.isin(problem.noise.error, ("log", "log10"))
+    resolution = max(1e-7, 3 * (problem.model.tolerance or 0.0))
+    return np.square(resolution * np.where(logged, 1.0, problem.noise.target))
 
 
 def refuse_vanishing_sd(problem: Problem, x: Floats) -> None:
     """Where an output can be fitted exactly and its sd is estimated, the likelihood has no peak."""
-    noise = problem.noise
-    if problem.profiles_noise_out and not problem.tolerance:
-        squares = noise.score(problem.simulate(x[None])).objective.item()
-        refuse_exact_fit(problem, Threshold(0.0, 0.0, ""), squares)
-    sd = problem.simulate(x[None]).sd if noise.estimated.any() else None
-    if sd is None:
+    if not problem.estimates_noise:
+        return
+    noise, simulation = problem.noise, problem.simulate(x[None])
+    if (levels := problem.noise_levels) and not problem.tolerance:
+        squares = np.square(noise.on_error_scale(simulation.prediction[0]) - noise.target)
+        for rows in levels.groups:
+            if (total := squares[rows].sum()) <= _numerical_errors(problem)[rows].sum():
+                which = f" of {noise.observations.output[rows[0]]}" * bool(noise.own_levels)
+                raise _exact_fit(problem, f"the sum of squares{which} is {total:.2g}")
+    if (sd := simulation.sd) is None:
         return
     signal = np.where(np.isin(noise.error, ("log", "log10")), 1.0, abs(noise.target))
     resolution = max(1e-6, 3 * (problem.model.tolerance or 0.0))
@@ -163,7 +171,7 @@ def few_observations_warning(
             f"default, would accept up to best x {1 + _f_ratio(freedom, options.level):.3g} "
             f"in place of {1 + threshold.relative:.3g}."
         )
-    if problem.noise.estimated.any():
+    if problem.estimates_noise:
         return f"{start}, the noise is underestimated and the limits are too narrow."
     return None
 

@@ -46,6 +46,23 @@ class Resample(NamedTuple):
     counts: Floats
 
 
+class NoiseLevels(NamedTuple):
+    """Unknown sds that are profiled out: each takes its maximum-likelihood value at every point."""
+
+    groups: Sequence[Ints]  # the observations that share one
+    least: float
+
+    def best(self, difference: Floats, counts: Floats | None = None) -> Floats:
+        """Return (points, observations): each group's root mean square, and 1 outside them."""
+        sd = np.ones_like(difference)
+        counts = np.ones_like(difference) if counts is None else counts
+        for rows in self.groups:
+            own, times = difference.take(rows, axis=1), counts.take(rows, axis=1)
+            variance = (times * own * own).sum(axis=1) / times.sum(axis=1).clip(1)
+            sd[:, rows] = np.maximum(np.sqrt(variance), self.least)[:, None]
+        return sd
+
+
 class Loss(NamedTuple):
     """Per observation, with r the standardised residual and s = ln sd."""
 
@@ -120,7 +137,17 @@ class Noise:
     @property
     def is_sum_of_squares(self) -> bool:
         special = self.estimated | self.laplace | (self.observations.censored != 0)
-        return not (self.normalised or special.any())
+        return not (self.normalised or special.any() or self.own_levels)
+
+    @cached_property
+    def own_levels(self) -> dict[str, Ints]:
+        """The observations of each output that lacks an `sd` although another output has one.
+
+        Such an output has an unknown noise level of its own, or its unit would set its weight.
+        """
+        output = self.observations.output
+        names = np.unique(output[~self.has_sd]).tolist() if self.has_sd.any() else []
+        return {name: np.flatnonzero(output == name) for name in names}
 
     @property
     def is_independent(self) -> bool:
@@ -204,18 +231,26 @@ class Noise:
         return difference, np.where(sd > 0, sd, np.nan), uncertain
 
     def terms(
-        self, prediction: Floats, sd: Floats | None, resample: Resample | None = None
+        self,
+        prediction: Floats,
+        sd: Floats | None,
+        resample: Resample | None = None,
+        levels: NoiseLevels | None = None,
     ) -> Terms:
+        """Profiled `levels` need no features, as the objective is stationary in them."""
         difference, sd, uncertain = self._prepared(prediction, sd)
         counts = uncertain if resample is None else resample.counts * uncertain
-        r = (difference if resample is None else difference - resample.shift) / sd
-        if self.is_sum_of_squares:
+        misfit = difference if resample is None else difference - resample.shift
+        if levels:
+            sd = sd * levels.best(misfit, counts)
+        r = misfit / sd
+        if self.is_sum_of_squares and not levels:
             root = counts if resample is None else np.sqrt(counts)
             return Terms(np.square(r * root).sum(axis=1), difference / sd, root, r * root)
         loss, measured = self._loss(r, sd), self.observations.censored == 0
         value = (
             loss.value + 2 * np.log(sd) * measured
-            if self.normalised or self.estimated.any()
+            if self.normalised or levels or self.estimated.any()
             else loss.value
         )
         root = np.sqrt(loss.curvature * counts)

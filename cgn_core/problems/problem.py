@@ -16,7 +16,7 @@ from cgn_core.errors import InputError
 from cgn_core.models.outcomes import EXPLANATIONS, Cause, Simulation
 from cgn_core.problems.experiments import Experiment, Laboratory
 from cgn_core.problems.functions import function_parts
-from cgn_core.problems.noise import Noise, Resample, Terms, absolute_loss, squared_loss
+from cgn_core.problems.noise import Noise, NoiseLevels, Resample, Terms, absolute_loss, squared_loss
 from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.predictors import Compiled, Predictor
 from cgn_core.problems.priors import Prior
@@ -145,9 +145,21 @@ class Problem:
         return self.noise.is_sum_of_squares and not self.priors
 
     @property
+    def noise_levels(self) -> NoiseLevels | None:
+        """The unknown sds by which residuals are weighed against priors or outputs with an `sd`."""
+        groups = list(self.noise.own_levels.values())
+        if self.priors and not self.noise.has_sd.any():
+            groups = [np.arange(len(self.observations))]
+        return NoiseLevels(groups, max(self.tolerance or 0.0, 1e-100)) if groups else None
+
+    @property
     def profiles_noise_out(self) -> bool:
-        """Whether a prior is weighed against residuals of unknown size."""
-        return bool(self.priors and self.noise.is_sum_of_squares and not self.noise.has_sd.all())
+        return self.noise_levels is not None
+
+    @property
+    def estimates_noise(self) -> bool:
+        """Whether the objective is a likelihood in which some sd is not fixed."""
+        return self.profiles_noise_out or bool(self.noise.estimated.any())
 
     @property
     def is_costly(self) -> bool:
@@ -205,9 +217,7 @@ class Problem:
                 "`replicates` in a study, or with `cgn.replicates`."
             )
         with np.errstate(all="ignore"):
-            terms = self.noise.score(simulation, resample)
-            if self.profiles_noise_out:
-                terms = self._as_likelihood(terms)
+            terms = self.data_terms(simulation, resample)
             if self.priors:
                 terms = self._with_priors(terms, x)
         # Far below the largest double, so that squares of slopes cannot overflow either.
@@ -215,6 +225,19 @@ class Problem:
         cause = np.where((simulation.cause == 0) & ~sound, Cause.NOT_FINITE, simulation.cause)
         objective = np.where(cause == 0, terms.objective, np.inf)
         return Evaluation(objective, simulation.prediction, cause, *terms[1:])
+
+    def data_terms(self, simulation: Simulation, resample: Resample | None = None) -> Terms:
+        """Return the data's part of the objective, which the priors' penalties are added to."""
+        if levels := self.noise_levels:
+            return self.noise.terms(simulation.prediction, simulation.sd, resample, levels)
+        return self.noise.score(simulation, resample)
+
+    def residuals(self, simulation: Simulation) -> Floats:
+        """Return (points, observations), in units of the sds unless no output has one."""
+        difference = self.noise.on_error_scale(simulation.prediction) - self.noise.target
+        if self.noise.own_levels and (levels := self.noise_levels):
+            difference /= levels.best(difference)
+        return difference if simulation.sd is None else difference / simulation.sd
 
     def explain_failure(self, simulation: Simulation, causes: Ints) -> str:
         """The commonest cause in words, and the observation at which it most often shows."""
@@ -242,13 +265,6 @@ class Problem:
             f"{seen.subject[i]}, time {seen.time[i]:g}), where the prediction is "
             f"{prediction[point, i]:g}" + ("" if sd is None else f" and the sd is {sd[point, i]:g}")
         )
-
-    def _as_likelihood(self, terms: Terms) -> Terms:
-        """-2 log L of a sum of squares, with the noise's variance at its best value."""
-        count, least = len(self.observations), max(self.tolerance or 0.0, 1e-100)
-        variance = np.maximum(terms.objective / count, least**2)
-        objective, sd = terms.objective / variance + count * np.log(variance), np.sqrt(variance)
-        return Terms(objective, terms.features, *(part / sd[:, None] for part in terms[2:]))
 
     def _with_priors(self, terms: Terms, x: Floats) -> Terms:
         objective, columns = terms.objective, []

@@ -1,5 +1,6 @@
 """How simulated replicates did."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -54,6 +55,8 @@ def performance_table(replicates: xr.Dataset) -> Table:
     )
     if not math.isnan(sd):
         caption += f" Outputs without an sd were simulated with {sd:g}."
+    for output, own in json.loads(replicates.attrs.get("sd_by_output", "{}")).items():
+        caption += f" {output} was simulated with an sd of {own:g}."
     if count < replicates.attrs["count"]:
         caption += f" {replicates.attrs['count'] - count:,} more are not finished."
     return Table("performance", "How the replicates did", caption, ["quantity", *names], rows)

@@ -14,7 +14,7 @@ from cgn_core.analysis.far_starts import wide_draws
 from cgn_core.analysis.local_fits import Aim
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.run_points import Points, Pool, spread_out
-from cgn_core.analysis.simulated.data import simulated
+from cgn_core.analysis.simulated.data import Sds, simulated
 from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.performance import error_of_share
 from cgn_core.analysis.simulated.verdicts import SKIPPED, Outcome, attempted, judged
@@ -48,7 +48,7 @@ class Basis(NamedTuple):
     modes: int
     starts: Floats
     room: float  # decades beyond the ranges
-    sd: float
+    sd: Sds
     seed: int
     options: AnalysisOptions
 
@@ -93,7 +93,7 @@ class Evidence:
 
 
 def basis_of(
-    present: Present, truths: Floats, rivals: Floats, sd: float, seed: int, options: AnalysisOptions
+    present: Present, truths: Floats, rivals: Floats, sd: Sds, seed: int, options: AnalysisOptions
 ) -> Basis:
     """Among the starts are optima just above the threshold, which new data may bring below it."""
     refiner, levels, parameters = (

@@ -17,6 +17,7 @@ from cgn_core.analysis.design.candidates import Candidate
 from cgn_core.analysis.design.truths import Present
 from cgn_core.analysis.findings import DATA
 from cgn_core.analysis.options import AnalysisOptions
+from cgn_core.analysis.simulated.data import Sds, sds_of
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.problems.problem import Problem
 from cgn_core.solvers.differences import magnitudes
@@ -75,7 +76,7 @@ def leaders(
     candidates: Sequence[Candidate],
     truths: Floats,
     rivals: Rivals,
-    sd: float,
+    sd: Sds,
     options: AnalysisOptions,
 ) -> list[Candidate]:
     """The best for each open parameter, and then the others by all that they would close.
@@ -115,7 +116,7 @@ def _known(present: Present, truths: Floats, rivals: Rivals, level: float) -> _K
 
 
 def _predictions(
-    problem: Problem, z: Floats, present: Present, sd: float
+    problem: Problem, z: Floats, present: Present, sd: Sds
 ) -> tuple[Floats, Floats, Floats]:
     """For a typical subject, on the errors' scale: the values, their slopes by decades, the sds."""
     parameters, noise, (count, size) = problem.parameters, problem.noise, z.shape
@@ -140,7 +141,7 @@ def _predictions(
     scaled = scaled.reshape(count, size + 1, -1)
     slopes = (scaled[:, 1:] - scaled[:, :1]) / steps[:, :, None] * present.decade[:, None]
     stated = np.ones_like(prediction) if simulation.sd is None else simulation.sd
-    spread = np.where(noise.has_sd, stated[:: size + 1], sd)
+    spread = sds_of(problem, stated[:: size + 1], sd)
     return scaled[:, 0], slopes.transpose(0, 2, 1), spread
 
 

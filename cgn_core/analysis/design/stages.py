@@ -24,7 +24,14 @@ from cgn_core.analysis.design.remedies import Remedy, find_remedies
 from cgn_core.analysis.design.screening import find_rivals, leaders
 from cgn_core.analysis.design.truths import Present, draw_truths
 from cgn_core.analysis.options import AnalysisOptions
-from cgn_core.analysis.simulated.data import best_of, refiner_at, refuse_unsimulable, residual_sd
+from cgn_core.analysis.simulated.data import (
+    best_of,
+    refiner_at,
+    refuse_unknown_noise,
+    refuse_unsimulable,
+    residual_sd,
+    sd_attributes,
+)
 from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.analysis.simulated.performance import by_kind
 from cgn_core.analysis.simulated.verdicts import FAILED, SKIPPED, limits_of
@@ -111,6 +118,8 @@ def run_design(
         truths = draw_truths(present, max(wanted.outcomes, _FEWEST_TRUTHS), rng)
         x = problem.parameters.to_natural(truths)
         candidates = given_candidates(problem, x) or single_samples(problem)
+        for candidate in candidates if problem.candidates else ():
+            refuse_unknown_noise(candidate.whole, sd)
         rivals, screened = find_rivals(present, truths, options.distance), len(candidates)
         first = candidates
         if len(candidates) > wanted.leaders or not problem.candidates:
@@ -147,7 +156,7 @@ def run_design(
         single_samples=int(not problem.candidates),
         remedies_untried=untried,
         failure=next(filter(None, failures), ""),
-        sd=np.nan if problem.noise.has_sd.all() else sd,
+        **sd_attributes(problem, sd),
         options=json.dumps(options.model_dump()),
         design_options=json.dumps(wanted.model_dump()),
         versions=json.dumps(versions()),

@@ -1,12 +1,13 @@
 """Values simulated with a problem's own noise, random effects and limits of quantification."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from cgn_core.analysis.findings import UNFINISHED
-from cgn_core.analysis.freedom import count_freedom
+from cgn_core.analysis.freedom import NoiseGroup, count_freedom
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.arrays import Floats, Mask
 from cgn_core.errors import InputError
@@ -16,6 +17,8 @@ from cgn_core.problems.experiments import keeping, with_noise
 from cgn_core.problems.noise import Noise, unfit_for_error
 from cgn_core.problems.problem import Problem
 
+# The noise of the outputs without `sd`: one level for all, or one for each.
+Sds = float | dict[str, float]
 _SD_DIGITS = 3  # so that a best fit which moves in its last digits changes no simulated value
 _TRIES, _TRIAL_SD = 5, 0.01
 
@@ -49,22 +52,58 @@ def best_of(problem: Problem, analysis: xr.Dataset) -> Floats:
     return problem.parameters.clip(problem.parameters.to_scaled(analysis["best"].values))
 
 
-def residual_sd(problem: Problem, analysis: xr.Dataset, tolerance: float | None) -> float:
-    """Of the outputs without `sd`: their residuals' at the best fit, and at least the tolerance."""
-    rows, count = ~problem.noise.has_sd, len(problem.observations)
-    if not rows.any():
-        return 1.0
-    best, used = best_of(problem, analysis), float(len(problem.parameters))
-    if not problem.noise.estimated.any():
-        groups = count_freedom(refiner_at(problem, best), best)
-        used = groups[0].determined if groups else used
-    squares = np.nanmean(analysis["best_residual"].values[rows] ** 2)
-    found = np.sqrt(squares * count / (count - used)) if count - used >= 1 else 0.0
-    return float(f"{max(found, tolerance or problem.tolerance or 0.0):.{_SD_DIGITS}g}")
+def residual_sd(problem: Problem, analysis: xr.Dataset, tolerance: float | None) -> Sds:
+    """Estimate the noise of the outputs without `sd` from the best fit; at least the tolerance."""
+    noise, least = problem.noise, tolerance or problem.tolerance or 0.0
+    if noise.has_sd.all():
+        return {}
+    best = best_of(problem, analysis)
+    groups = count_freedom(refiner_at(problem, best), best)
+    squares = np.square(noise.on_error_scale(analysis["best_prediction"].values) - noise.target)
+
+    def estimate(group: NoiseGroup) -> float:
+        found = np.sqrt(squares[group.rows].sum() / max(group.left_over, 1))
+        return float(f"{max(found, least):.{_SD_DIGITS}g}")
+
+    if not noise.own_levels:
+        return estimate(groups[0])
+    return {
+        str(problem.observations.output[group.rows[0]]): estimate(group)
+        for group in groups
+        if not noise.has_sd[group.rows[0]]
+    }
+
+
+def sds_of(problem: Problem, stated: Floats, sd: Sds) -> Floats:
+    """Return the sds along the last axis: `stated` where an output has one, and otherwise `sd`."""
+    if not isinstance(sd, dict):
+        return np.where(problem.noise.has_sd, stated, sd)
+    refuse_unknown_noise(problem, sd)
+    for name, level in sd.items():
+        stated = np.where(problem.observations.output == name, level, stated)
+    return stated
+
+
+def refuse_unknown_noise(problem: Problem, sd: Sds) -> None:
+    """Raise if an output needs a noise level of its own and `sd` has none for it."""
+    if isinstance(sd, dict) and (unknown := sorted(problem.noise.own_levels.keys() - sd.keys())):
+        raise InputError(
+            f"{problem.place}: {unknown[0]} has neither an `sd` nor data that show its noise, so "
+            "it cannot be simulated. Give `sd` under `observe`."
+        )
+
+
+def sd_attributes(problem: Problem, sd: Sds) -> dict[str, float | str]:
+    """Return a result's record of `sd`. Levels that differ by output go into `sd_by_output`."""
+    if not isinstance(sd, dict):
+        return {"sd": np.nan if problem.noise.has_sd.all() else sd}
+    if len(sd) > 1:
+        return {"sd": np.nan, "sd_by_output": json.dumps(sd)}
+    return {"sd": next(iter(sd.values()), np.nan)}
 
 
 def simulated(
-    problem: Problem, x: Floats, sd: float, rng: np.random.Generator, fresh: Mask | None = None
+    problem: Problem, x: Floats, sd: Sds, rng: np.random.Generator, fresh: Mask | None = None
 ) -> Problem:
     """With new values, at the point `x`, for the `fresh` observations or for all.
 
@@ -76,7 +115,7 @@ def simulated(
     errors = rng.standard_normal(count)
     if noise.laplace.any():
         errors = np.where(noise.laplace, rng.laplace(size=count), errors)
-    values = noise.with_errors(prediction, errors * np.where(noise.has_sd, spread, sd))
+    values = noise.with_errors(prediction, errors * sds_of(problem, spread, sd))
     noise = _as_measured(noise, values, fresh)
     seen = noise.observations
     kept = ~(fresh & (seen.censored != 0) & noise.drops_censored)

@@ -14,10 +14,12 @@ import xarray as xr
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.run_points import Pool
 from cgn_core.analysis.simulated.data import (
+    Sds,
     best_of,
     refuse_hopeless,
     refuse_unsimulable,
     residual_sd,
+    sd_attributes,
     simulated,
 )
 from cgn_core.analysis.simulated.ledger import Ledger
@@ -52,7 +54,7 @@ class Trial:
 
     problem: Problem
     truth: Floats
-    sd: float  # of the outputs that have none
+    sd: Sds  # of the outputs that have none
     seed: int
     solver: str
     settings: Mapping[str, Any]
@@ -69,7 +71,8 @@ class Trial:
         options: AnalysisOptions,
     ) -> "Trial":
         """`analysis` is that of the problem's own data, where `needs_analysis` says so."""
-        truth, sd = problem.nominal, wanted.sd or options.tolerance or problem.tolerance or 1.0
+        truth = problem.nominal
+        sd: Sds = wanted.sd or options.tolerance or problem.tolerance or 1.0
         if needs_analysis(problem, wanted, options):
             assert analysis is not None
             if wanted.at == "best":
@@ -122,7 +125,7 @@ class Trial:
             planned=int(problem.planned),
             count=count,
             seed=self.seed,
-            sd=np.nan if problem.noise.has_sd.all() else self.sd,
+            **sd_attributes(problem, self.sd),
             fitted_by=self.solver,
             options=json.dumps(self.options.model_dump()),
             versions=json.dumps(versions()),

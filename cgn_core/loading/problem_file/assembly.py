@@ -144,7 +144,7 @@ class Assembly:
             Parameters.from_specs(spec.parameters),
             self._predictor(events, noise),
         )
-        digest = self._fingerprint(events, _has_vanishing(noise, predictor, parameters))
+        digest = self._fingerprint(events, noise, _has_vanishing(noise, predictor, parameters))
         if spec.random:
             from cgn_core.loading.problem_file.random_effects import with_random_effects
 
@@ -220,14 +220,16 @@ class Assembly:
             warn(f"{place}: passed over, as no sample of subject {subject} is used.")
         return True
 
-    def _fingerprint(self, events: Events, vanishing: bool) -> str:
+    def _fingerprint(self, events: Events, noise: Noise, vanishing: bool) -> str:
         spec = self.spec
         words = [
             token.text for token in tokenize(spec.equations or "", "", 0) if token.text.strip()
         ]
         numbers = spec.model_dump(exclude_defaults=True, exclude=_NOT_OF_THE_FIT)
-        if spec.tolerance and priors_of(spec.parameters):  # then it is part of the objective
-            numbers["tolerance"] = spec.tolerance
+        if spec.tolerance and (priors_of(spec.parameters) or noise.own_levels):
+            numbers["tolerance"] = spec.tolerance  # it is then part of the objective
+        if noise.own_levels:  # stores in which these outputs had an sd of 1 must not be taken up
+            numbers["own_levels"] = list(noise.own_levels)
         data = (events.schedule.records, events.schedule.covariates, events.observations)
         files = [file.read_bytes() for file in model_files(self.path, spec)]
         return fingerprint(numbers, words, data, files, *["vanishing"] * vanishing)

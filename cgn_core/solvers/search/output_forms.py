@@ -61,8 +61,9 @@ def output_forms(problem: Problem, symbolic: Symbolic, constants: Floats) -> lis
         kinds.setdefault((output, cells), []).append(index)
 
     count, candidates = len(problem.parameters), _outside_dynamics(problem, symbolic)
-    # The closed forms are those of normal errors.
+    # The closed forms are those of normal errors, weighted by the simulation's sds.
     special = problem.noise.laplace | (problem.observations.censored != 0)
+    special |= np.isin(problem.observations.output, list(problem.noise.own_levels))
     while True:
         inputs: list[Polynomial] = [
             {(j,): 1.0} if j in candidates else _UNKNOWN for j in range(count)
