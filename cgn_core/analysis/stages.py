@@ -29,6 +29,7 @@ from cgn_core.analysis.profiles.ends import judge_profiles
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points, Pool
 from cgn_core.analysis.standard_errors import error_table, standard_errors
+from cgn_core.analysis.structure.at_fit import about_structure, structure_at_fit
 from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure, judge_structure
 from cgn_core.analysis.structure.sampled import flat_in_the_data
 from cgn_core.analysis.subjects import fitted_curves
@@ -181,10 +182,12 @@ def run_analysis(
         notes += cautions.about_best_fit(runs, profiling, start)
         with course.outside_the_budget("the structure"):
             structure = judge_structure(problem, options.structure_seconds)
+            structure = structure_at_fit(structure, profiling, options.structure_seconds)
         result = _conclusions(course, profiling, structure, accepted, options)
         notes += cautions.about_accuracy(profiling)
         notes += cautions.about_profiles(profiling)
         notes += cautions.about_ends(result)
+        notes += about_structure(result, structure, profiling)
         result = result.merge(compare(runs, labels, profiling.levels.threshold), join="exact")
         result["shrinkage"] = ("parameter", shrinkage(pool.first.z, accepted.z))
         best = problem.parameters.to_natural(profiling.best)

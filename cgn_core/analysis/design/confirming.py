@@ -138,10 +138,15 @@ def settled_parameters(present: Present, options: AnalysisOptions) -> Mask:
 
 
 def evidence_for(
-    candidate: Candidate, most: int, is_leader: bool, settled: Mask, options: AnalysisOptions
+    candidate: Candidate,
+    most: int,
+    is_leader: bool,
+    settled: Mask,
+    fits: Floats,
+    options: AnalysisOptions,
 ) -> Evidence:
     problem, fresh = candidate.experiment
-    structure = judge_structure(problem, options.structure_seconds)
+    structure = judge_structure(problem, options.structure_seconds, fits)
     most = most if is_leader else min(most, 2 * _ROUND)
     return Evidence(candidate.name, _Experiment(problem, fresh, structure), most, settled)
 

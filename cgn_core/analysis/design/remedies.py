@@ -13,7 +13,7 @@ from cgn_core.analysis.structure.labels import (
     Structure,
     judge_structure,
 )
-from cgn_core.arrays import Array, Mask
+from cgn_core.arrays import Array, Floats, Mask
 from cgn_core.data.schedule import DOSE, OBSERVE, RECORD, Schedule
 from cgn_core.problems.experiments import Experiment, extended, rebuilt
 from cgn_core.problems.problem import Problem
@@ -31,7 +31,7 @@ class Remedy(NamedTuple):
 
 
 def find_remedies(
-    problem: Problem, structure: Structure, seconds: float
+    problem: Problem, structure: Structure, seconds: float, fits: Floats
 ) -> tuple[list[Remedy], int]:
     """Those that lift anything, the best first; and how many there was no time to try."""
     ruled_out = structure.labels == UNIDENTIFIABLE
@@ -43,7 +43,7 @@ def find_remedies(
             untried += 1
             continue
         changed = (_measuring if kind == MEASURE else _dosing)(problem, index)
-        after = judge_structure(changed, min(seconds, left))
+        after = judge_structure(changed, min(seconds, left), fits)
         lifted = after.labels == IDENTIFIABLE
         if problem.symbolic.effects and after.flat is not None:  # there no label says so
             lifted[: len(after.flat.moved)] = ~after.flat.moved

@@ -135,14 +135,15 @@ def run_design(
             screened,
         )
         settled, names = settled_parameters(present, options), [own.name for own in first]
+        fits = np.array([best, truths[0]])
         evidence = [
-            evidence_for(own, wanted.outcomes, own.name in names, settled, options)
+            evidence_for(own, wanted.outcomes, own.name in names, settled, fits, options)
             for own in candidates
         ]
         basis = basis_of(present, truths, rivals.z, sd, wanted.seed, options)
         confirm(evidence, basis, Ledger(store), client)
-        structure = judge_structure(problem, options.structure_seconds)
-        remedies, untried = find_remedies(problem, structure, options.structure_seconds)
+        structure = judge_structure(problem, options.structure_seconds, fits)
+        remedies, untried = find_remedies(problem, structure, options.structure_seconds, fits)
         mode = present.mode_of(truths)
         result = _dataset(problem, present.analysis, evidence, mode == mode[0]).merge(
             _remedy_table(problem, remedies), compat="override", join="exact"

@@ -15,6 +15,7 @@ from cgn_core.analysis.priors import profiled_without_priors
 from cgn_core.analysis.profiles.curve import Profile, Task
 from cgn_core.analysis.profiles.ends import judge_profiles
 from cgn_core.analysis.run_points import Pool
+from cgn_core.analysis.structure.at_fit import structure_at_fit
 from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure
 from cgn_core.analysis.structure.sampled import flat_in_the_data
 from cgn_core.arrays import Floats
@@ -69,6 +70,7 @@ def judged(
         for index in range(len(parameters))
     ]
     run_profiles(profiling, options)
+    structure = structure_at_fit(structure, profiling, options.structure_seconds)
     flat = flat_in_the_data(profiling.refiner, profiling.best, structure.flat)
     compensated = np.zeros(len(parameters), bool)
     if flat is not None:

@@ -1,7 +1,7 @@
 """The real experiment, with every output also observed at many more times."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,14 @@ from cgn_core.analysis.structure.flatness import TOLERANCE, Slopes, jittered, sl
 from cgn_core.analysis.subjects import compiled_of
 from cgn_core.arrays import Floats, Ints
 from cgn_core.data.schedule import CHANGE, DOSE
+from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.problem import Problem
 from cgn_core.problems.sampling import Samples, resampled
 from cgn_core.problems.symbolic import Symbolic
 from cgn_core.simulation.effort import at_most
 
 _POINTS = 8
+_NEARNESS = (0.3, 0.03, 0.003)  # shares of the usual jitter
 _EFFORT = at_most(20_000)  # a point that needs more is passed over, as any other will do
 _ARMS_OF_A_KIND = 8  # or one for each parameter, as each may have a covariate of its own
 _TIMES, _TIMES_A_PARAMETER = 40, 4  # for each arm and output
@@ -31,11 +33,29 @@ class _OutOfTimeError(Exception):
     pass
 
 
+def points_in_range(parameters: Parameters) -> Iterator[Floats]:
+    """Yield points near the start values and then further into the range, always the same."""
+    rng = np.random.default_rng(0)
+    start, (low, high) = parameters.to_scaled(parameters.nominal), parameters.scaled_range
+    start = np.where(np.isfinite(start), start, low)
+    for index in range(_POINTS):
+        # Toward the start values, as the corners of a generous range give degenerate models.
+        yield jittered(parameters, start + index / _POINTS * (rng.uniform(low, high) - start), rng)
+
+
+def points_near(parameters: Parameters, fits: Floats) -> Iterator[Floats]:
+    """Yield points so close to each fit that what acts there still does, always the same."""
+    rng = np.random.default_rng(0)
+    for z in fits:
+        for share in _NEARNESS:
+            yield z + share * (jittered(parameters, z, rng) - z)
+
+
 def dense_slopes(
-    problem: Problem, symbolic: Symbolic, effects: Floats, deadline: float
+    problem: Problem, symbolic: Symbolic, effects: Floats, points: Iterable[Floats], deadline: float
 ) -> Iterator[Slopes]:
-    """At points near the start values and within the range, the same ones every time."""
-    parameters, rng = problem.parameters, np.random.default_rng(0)
+    """Yield the slopes at each of the `points` that can be simulated before the deadline."""
+    parameters = problem.parameters
     count = len(symbolic.inputs) - len(symbolic.constants)
     arms, are_all = representative_arms(symbolic, max(_ARMS_OF_A_KIND, count))
     kinds = row_kinds(symbolic, list(symbolic.system.rates.values()))
@@ -76,11 +96,7 @@ def dense_slopes(
             lambda z: (observed(z) / size).reshape(len(z), -1), parameters, z, count, True
         )
 
-    start, (low, high) = parameters.to_scaled(parameters.nominal), parameters.scaled_range
-    start = np.where(np.isfinite(start), start, low)
-    for index in range(_POINTS):
-        # Toward the start values, as the corners of a generous range give degenerate models.
-        z = jittered(parameters, start + index / _POINTS * (rng.uniform(low, high) - start), rng)
+    for z in points:
         try:
             if slopes := relative_slopes(z):
                 yield slopes
