@@ -10,6 +10,7 @@ from cgn_core.analysis.cautions import Caution
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.thresholds import few_observations_warning, is_doubtful
+from cgn_core.arrays import Floats
 from cgn_core.problems.problem import Problem
 
 _UNEQUAL_NOISE = 3  # between two outputs' residuals
@@ -41,16 +42,31 @@ def about_noise(
     yield from _about_misfit(problem, residual)
 
 
-def _about_misfit(problem: Problem, residual: np.ndarray) -> Iterator[Caution]:
-    noise = problem.noise
-    stated = noise.has_sd & ~noise.estimated & ~noise.laplace & (noise.observations.censored == 0)
-    if not stated.any():
-        return
-    size = float(np.sqrt(np.mean(residual[stated] ** 2)))
-    if size > _MISFIT and stats.chi2.sf(size**2 * stated.sum(), stated.sum()) < _BY_CHANCE:
-        yield Caution(
-            f"The residuals are {size:.2g} times the stated `sd`. The model is wrong, the best fit "
-            "was missed, or the `sd` is too small; in each case the limits are too narrow.",
-            f"The best fit misses the data by {size:.2g} times their `sd`, so the limits are too "
-            "narrow.",
-        )
+def _about_misfit(problem: Problem, residual: Floats) -> Iterator[Caution]:
+    """Test the standardised residuals against chi-squared, all together and by output.
+
+    An sd that holds parameters is tested too. One that is free to fit the residuals passes by
+    itself, but one that only follows the prediction, or is at a bound, need not.
+    """
+    noise, seen = problem.noise, problem.observations
+    tested = noise.has_sd & np.isfinite(residual)
+    # A censored value is missed by at least the prediction's distance beyond its limit.
+    residual = np.where(seen.censored == 0, residual, (residual * seen.censored).clip(min=0))
+    outputs = np.unique(seen.output[tested]).tolist()
+    by_output = [(f" of {name}", tested & (seen.output == name)) for name in outputs]
+    for which, rows in [("", tested), *by_output, ("", tested & ~noise.estimated)]:
+        if not rows.any():
+            continue
+        # Twice the size of a standard Laplace error is chi-squared with two degrees of freedom.
+        own, laplace = residual[rows], noise.laplace[rows]
+        chance = stats.chi2.sf(np.where(laplace, 2 * abs(own), own**2).sum(), (1 + laplace).sum())
+        size = float(np.sqrt(np.mean(own**2 / (1 + laplace))))
+        if size > _MISFIT and chance < _BY_CHANCE / (len(outputs) if which else 1):
+            yield Caution(
+                f"The residuals{which} are {size:.2g} times the stated `sd`. The model is wrong, "
+                "the best fit was missed, or the `sd` is too small; in each case the limits are "
+                "too narrow.",
+                f"The best fit misses the data{which} by {size:.2g} times their `sd`, so the "
+                "limits are too narrow.",
+            )
+            return
