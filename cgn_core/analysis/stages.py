@@ -24,6 +24,7 @@ from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.predictions import prediction_bands
 from cgn_core.analysis.predictive_check import predictive_check
+from cgn_core.analysis.prior_conflict import about_priors
 from cgn_core.analysis.priors import profiled_without_priors
 from cgn_core.analysis.profiles.ends import judge_profiles
 from cgn_core.analysis.profiles.rounds import Profiling
@@ -183,7 +184,10 @@ def run_analysis(
         with course.outside_the_budget("the structure"):
             structure = judge_structure(problem, options.structure_seconds)
             structure = structure_at_fit(structure, profiling, options.structure_seconds)
-        result = _conclusions(course, profiling, structure, accepted, options)
+        course.stage = "what makes each limit"
+        alone = profiled_without_priors(profiling, options)
+        result = _conclusions(course, profiling, alone, structure, accepted, options)
+        notes += about_priors(profiling, alone, options.level)
         notes += cautions.about_accuracy(profiling)
         notes += cautions.about_profiles(profiling)
         notes += cautions.about_ends(result)
@@ -247,6 +251,7 @@ def _accepted(
 def _conclusions(
     course: Course,
     profiling: Profiling,
+    alone: Profiling | None,
     structure: Structure,
     accepted: Points,
     options: AnalysisOptions,
@@ -257,8 +262,6 @@ def _conclusions(
     compensated = np.zeros(len(parameters), bool)
     if flat is not None:
         compensated[np.flatnonzero(flat.compensated)] = True
-    course.stage = "what makes each limit"
-    alone = profiled_without_priors(profiling, options)
     course.left_out += [PROFILES] * any(each and each.out_of_time for each in (profiling, alone))
     findings = judge_profiles(profiling, alone, structure.labels == UNIDENTIFIABLE, compensated)
     region = Region.of(profiling, alone)

@@ -56,6 +56,12 @@ class Prior:
         shift = self.second**2 if self.density_of_value and self.family == "normal" else 0.0
         return (on_axis - self.first + shift) / self.second
 
+    def penalty(self, distance: Floats) -> Floats:
+        """Return what it adds to -2 log L at this `distance`."""
+        if self.family == "normal":
+            return distance * distance
+        return 2 * abs(distance) + 2 * self.tilt() * distance
+
     def tilt(self) -> float:
         """A log-Laplace penalty is 2 |distance| + 2 tilt distance."""
         return self.second if self.density_of_value and self.family == "laplace" else 0.0

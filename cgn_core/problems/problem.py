@@ -271,7 +271,7 @@ class Problem:
         for index, prior in self.priors.items():
             distance = prior.distance(np.ascontiguousarray(x[:, index]))
             loss = squared_loss(distance) if prior.family == "normal" else absolute_loss(distance)
-            objective = objective + loss.value + 2 * prior.tilt() * distance
+            objective = objective + prior.penalty(distance)
             weight = np.sqrt(loss.curvature)
             columns.append((distance, weight, (loss.slope + prior.tilt()) / weight))
         added = np.moveaxis(np.array(columns), 0, 2)
