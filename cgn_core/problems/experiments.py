@@ -157,6 +157,17 @@ def extended(problem: "Problem", experiment: Experiment) -> tuple["Problem", Mas
     return replace(whole, reading=Reading()), fresh
 
 
+def as_designed(problem: "Problem") -> "Problem":
+    """Return the problem with the samples that were dropped as censored, if their limit is known.
+
+    In another data set they may well be measured.
+    """
+    whole = (
+        problem.laboratory.with_dropped() if problem.laboratory and not problem.planned else None
+    )
+    return problem if whole is None else extended(problem, whole)[0]
+
+
 def _with_subjects(symbolic: "Symbolic", experiment: Experiment) -> "Symbolic":
     """A constant that the experiment sets becomes a covariate."""
     first = len(symbolic.inputs) - len(symbolic.constants)

@@ -33,7 +33,7 @@ from cgn_core.errors import InputError
 from cgn_core.execution.fitting import fit, prepare_fit, with_defaults
 from cgn_core.files.documents import Document
 from cgn_core.problems.description import describe, probes
-from cgn_core.problems.experiments import extended
+from cgn_core.problems.experiments import as_designed
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
@@ -81,7 +81,7 @@ class Trial:
             sd = wanted.sd or residual_sd(problem, analysis, options.tolerance)
         refuse_undefined(problem, truth)
         solver, settings = with_defaults(problem, solver, {"points": None, **settings}, None)
-        return cls(_as_designed(problem), truth, sd, wanted.seed, solver, settings, options)
+        return cls(as_designed(problem), truth, sd, wanted.seed, solver, settings, options)
 
     @cached_property
     def digest(self) -> str:
@@ -154,14 +154,6 @@ def refuse_undefined(problem: Problem, truth: Floats) -> None:
     for name, value in zip(problem.derived, derived_at(problem, truth[None])[0], strict=True):
         if not np.isfinite(value):
             raise InputError(f"{problem.place}: the derived quantity {name} has no true value.")
-
-
-def _as_designed(problem: Problem) -> Problem:
-    """A sample that was dropped as censored may well be measured in another data set."""
-    whole = (
-        problem.laboratory.with_dropped() if problem.laboratory and not problem.planned else None
-    )
-    return problem if whole is None else extended(problem, whole)[0]
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
