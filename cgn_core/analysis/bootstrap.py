@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cgn_core.analysis.local_fits import Aim
+from cgn_core.analysis.freedom import count_freedom
+from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.arrays import Floats, Mask
@@ -31,14 +32,18 @@ def objection(problem: Problem, options: AnalysisOptions) -> str | None:
 
 
 def residual_resample(
-    problem: Problem, x: Floats, count: int, rng: np.random.Generator
+    refiner: Refiner, z: Floats, count: int, rng: np.random.Generator
 ) -> Resample:
     """New data are the best fit plus its own residuals, drawn within each output."""
-    noise, simulation = problem.noise, problem.simulate(x[None])
+    problem = refiner.problem
+    noise, simulation = problem.noise, problem.simulate(problem.parameters.to_natural(z[None]))
     misfit = noise.on_error_scale(simulation.prediction[0]) - noise.target
     sd = np.ones_like(misfit) if simulation.sd is None else simulation.sd[0]
     # Fitting shrinks residuals, by the degrees of freedom that it uses.
-    errors = -misfit / sd * np.sqrt(len(misfit) / (len(misfit) - len(x)))
+    shrunk = np.full(len(misfit), (len(misfit) - len(z)) / len(misfit))
+    for group in count_freedom(refiner, z) if noise.has_sd.any() else ():
+        shrunk[group.rows] = max(group.left_over, 1) / group.observations
+    errors = -misfit / sd / np.sqrt(shrunk)
     drawn = np.empty((count, len(misfit)))
     for output in np.unique(problem.observations.output):
         columns = np.flatnonzero(problem.observations.output == output)
@@ -67,9 +72,7 @@ def bootstrap(
     problem, rng = profiling.refiner.problem, np.random.default_rng([options.seed, 1])
     problem.check_size(options.bootstrap)
     if kind_of(problem, options) == "residual":
-        data = residual_resample(
-            problem, problem.parameters.to_natural(profiling.best), options.bootstrap, rng
-        )
+        data = residual_resample(profiling.refiner, profiling.best, options.bootstrap, rng)
     else:
         data = case_resample(problem, options.bootstrap, rng)
     aim = Aim(1e-4 * (profiling.levels.threshold - profiling.levels.best))

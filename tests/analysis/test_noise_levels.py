@@ -96,6 +96,19 @@ def test_each_such_output_has_its_own_t_interval_and_simulated_noise(problem_of)
     assert json.loads(cgn.replicates(problem, 1, result).sd_by_output) == sds
 
 
+@pytest.mark.parametrize("z_sd", [None, "s"])
+def test_the_bootstrap_allows_for_the_degrees_of_freedom_of_a_small_output(problem_of, z_sd):
+    values = 1e-9 * W[:4]
+    problem = problem_of(
+        "y = 5 * exp(-0.3 * t); z = 1e-9 * (a + b * t)",
+        table(y=Y, z=values),
+        parameters={"a": [-9, 9], "b": [-9, 9]} | ({"s": [1e-10, 1e-8]} if z_sd else {}),
+        observe={"y": {"sd": 0.2}, "z": {"sd": z_sd}},
+    )
+    slopes = analysed(problem, bootstrap=1000).bootstrap_x.sel(parameter="b")
+    assert slopes.std().item() == pytest.approx(stats.linregress(TIMES[:4], W[:4]).stderr, rel=0.07)
+
+
 def test_an_exact_fit_of_it_asks_for_a_tolerance_which_is_then_its_sd(decay):
     with pytest.raises(InputError, match=r"sum of squares of z .* or a `tolerance`"):
         analysed(decay(z=Z[:1]))
