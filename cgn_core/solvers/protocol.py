@@ -5,7 +5,7 @@ gets a generator seeded by the run's seed and the iteration's number, so a state
 """
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
@@ -97,11 +97,17 @@ def flatten(state: Any, prefix: str = "") -> dict[str, Array]:
 
 
 def restore(kind: type[Result], arrays: dict[str, Array], prefix: str = "") -> Result:
+    """The inverse of `flatten`. A field with a default may be absent, as in an older checkpoint."""
     values: dict[str, Any] = {}
+    optional = {
+        part.name
+        for part in fields(kind)  # type: ignore[arg-type]
+        if part.default is not MISSING or part.default_factory is not MISSING
+    }
     for name, hint in get_type_hints(kind).items():
         if isinstance(hint, type) and is_dataclass(hint):
             values[name] = restore(hint, arrays, f"{prefix}{name}.")
-        else:
+        elif prefix + name in arrays or name not in optional:
             array = arrays[prefix + name]
             values[name] = array.item() if array.ndim == 0 else array
     return kind(**values)
