@@ -14,7 +14,7 @@ observe: {y: {sd: s}}
 """
 _VARIANTS = {
     "constants: {eta: 0}": ("cgn", "search"),
-    "random: [{names: [eta], omega: [[1]]}]": ("cgn-memory",),
+    "random: [{names: [eta], omega: [[1]]}]": ("search",),
 }
 
 

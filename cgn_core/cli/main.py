@@ -10,7 +10,6 @@ from cgn_core.cli import importing
 from cgn_core.console import exit_status
 from cgn_core.solvers.registry import (
     DEFAULT_POPULATION_POINTS,
-    DEFAULT_POPULATION_SOLVER,
     DEFAULT_SOLVER,
     SOLVERS,
 )
@@ -78,8 +77,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit.add_argument(
         "--solver",
-        help=f"{', '.join(SOLVERS)} (default: {DEFAULT_SOLVER}; "
-        f"{DEFAULT_POPULATION_SOLVER} for a population)",
+        help=f"{', '.join(SOLVERS)} (default: {DEFAULT_SOLVER})",
     )
     fit.add_argument(
         "--points",

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -18,12 +19,12 @@ from cgn_core.files.documents import Document, Schema
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.solvers.registry import (
     DEFAULT_POPULATION_POINTS,
-    DEFAULT_POPULATION_SOLVER,
     DEFAULT_SOLVER,
+    POPULATION_SOLVERS,
     make_solver,
     solver_type,
 )
-from cgn_core.storage.writer import read_metadata
+from cgn_core.storage.writer import NotAStoreError, read_metadata
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,34 +42,29 @@ class _Seed(Schema):
 def with_defaults(
     problem: Problem, solver: str | None, settings: Mapping[str, Any], store: Path | None
 ) -> tuple[str, dict[str, Any]]:
-    """The solver and settings, where either the solver or `points` may be None.
+    """Fill in the solver and `points`, where they are None or absent.
 
-    A call that names no solver gets the first release's default where that began the store, or
-    where only that has the options given.
+    An earlier release's default takes the place of today's where it began the store, or where only
+    that solver has the options given.
     """
     is_population = not problem.noise.is_independent
-    default, former = (
-        (DEFAULT_POPULATION_SOLVER, "bfgs") if is_population else (DEFAULT_SOLVER, "cgn-memory")
-    )
-    metadata = read_metadata(store) if store and store.is_dir() else None
+    begun: dict[str, Any] = {}
+    with suppress(NotAStoreError):  # the run will say so
+        if store and store.is_dir() and (metadata := read_metadata(store)):
+            begun = metadata[".zattrs"]
     options = set(settings) - set(RunSettings.model_fields)
-
-    def has_options(name: str) -> bool:
-        return options <= set(solver_type(name).options_type.model_fields)
-
-    if solver is None and (
-        (metadata and metadata[".zattrs"].get("solver") == former)
-        or (not has_options(default) and has_options(former))
-    ):
-        solver = former
-    points = settings["points"]
-    if points is None:
-        points = (
-            DEFAULT_POPULATION_POINTS
-            if is_population and solver in (None, default)
-            else RunSettings().points
-        )
-    return solver or default, {**settings, "points": points}
+    if solver is None:
+        defaults = [DEFAULT_SOLVER, "cgn-memory", *["bfgs"] * is_population]
+        suitable = [
+            name for name in defaults if options <= set(solver_type(name).options_type.model_fields)
+        ]
+        solver = begun["solver"] if begun.get("solver") in defaults else [*suitable, *defaults][0]
+    if (points := settings.get("points")) is None:
+        points = RunSettings().points
+        is_begun = (begun.get("solver"), begun.get("points")) == (solver, points)
+        if is_population and solver in POPULATION_SOLVERS and not is_begun:
+            points = DEFAULT_POPULATION_POINTS
+    return solver, {**settings, "points": points}
 
 
 def prepare_fit(
@@ -111,9 +107,9 @@ def fit(
 ) -> "xr.Dataset":
     """Move a cluster of points toward the data, and return its whole trajectory.
 
-    solver: `search` by default, or `cgn-memory` for a population problem. A search restarts
-        until new starts stop improving; its attribute `trust` says how sure its best fit is.
-    points: 250 by default, or 60 for `cgn-memory` on a population problem.
+    solver: `search` by default. A search restarts until new starts stop improving; its
+        attribute `trust` says how sure its best fit is.
+    points: 250 by default, or 60 for `search` and `cgn-memory` on a population problem.
     iterations: the most to run; each solver has its own default.
     store: a Zarr store to write as the run goes, or to continue.
     client: a Dask client whose workers evaluate the model. The result is the same without it.

@@ -22,6 +22,7 @@ from cgn_core.population.covariance import Covariance
 from cgn_core.population.individuals import ERROR_CODES, Data
 from cgn_core.population.jobs import Jobs, Subjects
 from cgn_core.population.options import Likelihood
+from cgn_core.population.typical import TypicalMisfit, typical_misfits
 from cgn_core.problems.noise import Noise, Resample, Terms
 from cgn_core.problems.predictors import Compiled, Labelled, Predictor
 from cgn_core.simulation.effort import Effort
@@ -99,6 +100,9 @@ class Population(Predictor):
     def details(self, x: Floats) -> dict[str, Labelled]:
         with np.errstate(all="ignore"):
             return diagnostics.details([Jobs(self.subjects, part) for part in self._split(x)])
+
+    def typical_misfits(self, x: Floats) -> list[TypicalMisfit]:
+        return typical_misfits(self.subjects, x)
 
     def draw_individuals(
         self, x: Floats, rng: np.random.Generator, given: "Population | None" = None

@@ -1,6 +1,6 @@
 """The kinds of model behind one interface: natural-scale points in, a `Simulation` out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -38,6 +38,10 @@ class Predictor:
     def details(self, x: Floats) -> dict[str, Labelled]:
         """What else is worth storing about a final cluster."""
         return {}
+
+    def typical_misfits(self, x: Floats) -> Sequence[Callable[[Floats], Floats]]:
+        """Of a population: cheap residuals of points, small where they predict much as `x` does."""
+        raise NotImplementedError
 
     @property
     def compiled(self) -> "Compiled":

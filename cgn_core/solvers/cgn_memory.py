@@ -23,7 +23,7 @@ from cgn_core import cores
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.files.documents import Schema
 from cgn_core.problems.predictors import Labelled
-from cgn_core.problems.problem import Evaluation
+from cgn_core.problems.problem import Evaluation, Problem
 from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions
 from cgn_core.solvers.neighbours import CELL_POINTS, Answers, Questions, cells, propose
 from cgn_core.solvers.protocol import Asking, Cluster, Request, Solver, per_point
@@ -250,6 +250,9 @@ class MemoryGaussNewton(Solver[MemoryState, MemoryOptions]):
         shared.radius, shared.accepted, shared.done = state.radius, state.accepted, state.done
         before = state.current.objective.copy()
         yield from method.iterate(shared, rng)
-        if not self.problem.noise.is_independent:
-            now = state.current.objective
-            state.done |= (now > before - _SLIGHT) & (now > now.min())
+        state.done |= not_worth_polishing(self.problem, before, state.current.objective)
+
+
+def not_worth_polishing(problem: Problem, before: Floats, now: Floats) -> Mask:
+    """A population's points, other than the best, whose last step gained little."""
+    return (now > before - _SLIGHT) & (now > now.min()) & (not problem.noise.is_independent)

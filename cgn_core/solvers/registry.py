@@ -23,8 +23,8 @@ SOLVERS = {
     "bfgs": "bfgs.Bfgs",
 }
 DEFAULT_SOLVER = "search"
-# A population's points nearly all reach the best fit, so restarts would cost much and add little.
-DEFAULT_POPULATION_SOLVER, DEFAULT_POPULATION_POINTS = "cgn-memory", 60
+# A population's evaluations are costly, and with these solvers its points nearly all agree.
+POPULATION_SOLVERS, DEFAULT_POPULATION_POINTS = ("search", "cgn-memory"), 60
 
 
 def solver_type(name: str) -> "type[Solver[Any, Any]]":

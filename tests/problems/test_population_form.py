@@ -103,7 +103,7 @@ def test_estimates_errors_residuals_and_the_bootstrap_are_those_of_the_one_way_m
     problem = one_way()
     run = cgn.fit(problem)
     result = cgn.analyse(problem, run, bootstrap=300, starts=6)
-    assert (run.solver, run.points) == ("cgn-memory", 60)
+    assert (run.solver, run.points) == ("search", 60)
     means, within = VALUES.mean(axis=1), VALUES.var(axis=1, ddof=1).mean()
     between = means.var() - within / EACH
     assert result.best.values == pytest.approx([means.mean(), within**0.5, between], rel=1e-3)
@@ -143,7 +143,7 @@ def test_a_resample_of_subjects_has_the_objective_of_those_data(one_way):
 
 def test_moxonidine_has_nonmems_optimum_and_a_better_flip_flop_outside_its_ranges(reference):
     problem = cgn.load_problem(reference / "drugs/moxonidine.yaml")
-    run = cgn.fit(problem, points=12, polish=1)
+    run = cgn.fit(problem, "cgn-memory", points=12, polish=1)
     assert run.best_objective == pytest.approx(-616.124, abs=0.001)
     with np.errstate(all="ignore"):
         found, _ = find_optima(Evaluator(problem), Pool.of([run]), AnalysisOptions(starts=24))

@@ -1,9 +1,12 @@
 import json
+from contextlib import nullcontext
 
 import pytest
+import xarray as xr
 
 import cgn_core as cgn
-from cgn_core.study import simulations
+from cgn_core.execution.evaluators import Evaluator
+from cgn_core.study import simulations, work
 from cgn_core.study.checks import check_plan
 from cgn_core.study.plan import Plan
 from tests.support.places import ROOT
@@ -157,7 +160,7 @@ def test_a_design_asked_of_a_planned_problem_is_refused(plan, write_problem):
 
 
 @pytest.mark.parametrize(
-    ("named", "expected"), [("", ("cgn-memory", 60)), ("solvers: [search]\n", ("search", 250))]
+    ("named", "expected"), [("", ("search", 60)), ("solvers: [lm]\n", ("lm", 250))]
 )
 def test_a_planned_population_gets_the_solver_that_fit_would_choose(
     plan, write_problem, named, expected, tmp_path, monkeypatch
@@ -169,6 +172,17 @@ def test_a_planned_population_gets_the_solver_that_fit_would_choose(
     check_plan(made)
     trial = simulations._trial(made.problems["p"].replicates[0])
     assert (trial.solver, trial.settings["points"]) == expected
+
+
+@pytest.mark.parametrize("solver", ["search", "cgn-memory", "cgn"])
+def test_a_population_gets_the_points_that_fit_would_give_it(plan, solver, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = plan(f"solvers: [{solver}]\niterations: 0\nproblems: [theophylline_population]")
+    order = made.problems["theophylline_population"].fits[solver, 0]
+    monkeypatch.setattr(work, "access", lambda places: nullcontext(Evaluator))  # needs no cluster
+    work.fit(order)
+    run = xr.open_zarr(order.places.store(order.problem, solver, 0))
+    assert run.points == cgn.fit(order.load(), solver, iterations=0).points
 
 
 @pytest.mark.parametrize(

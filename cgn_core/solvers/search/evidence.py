@@ -13,7 +13,7 @@ from cgn_core.problems.problem import Problem
 PROGRESS = 0.1  # a smaller gain does not count as an improvement
 SAME = 0.5  # a descent that ends so near the best has found it
 FITS = 3.84
-_FINDS = 5  # independent ones, before a search may end; fewer would end sooner at a false best
+FINDS = 5  # independent ones, before a search may end; fewer would end sooner at a false best
 # Descents without an improvement before it may. For each parameter they are a few, and the square
 # of the number of optima seen, after Boender and Rinnooy Kan's rule for multistart. The limit has
 # a fixed part and one for each parameter; a higher one finds rarer optima, and costs as much more.
@@ -101,6 +101,7 @@ class Standing:
     since: int  # descents since the last improvement
     patience: int
     unbeatable: bool  # a sum of squares that is as good as zero
+    twins_untried: bool = False  # of a population's best fit
 
     @classmethod
     def of(cls, evidence: Evidence, objective: Floats, problem: Problem, size: int) -> "Standing":
@@ -124,7 +125,7 @@ class Standing:
 
     @property
     def settled(self) -> bool:
-        return self.unbeatable or (self.waited and self.finds >= _FINDS)
+        return self.unbeatable or (self.waited and self.finds >= FINDS and not self.twins_untried)
 
     def in_words(self, remedy: str) -> dict[str, str | int]:
         """A run's attributes. `remedy` says how to search for longer."""
@@ -146,8 +147,8 @@ class Standing:
             "still_improving": int(self.improving),
             "trust": trust,
         }
-        confirmed = self.finds >= _FINDS and self.since >= _REASSURING and not self.improving
-        if not (self.settled or confirmed):
+        confirmed = self.finds >= FINDS and self.since >= _REASSURING and not self.improving
+        if self.twins_untried or not (self.settled or confirmed):
             words["warning"] = (
                 f"A better fit may exist, and would change the verdicts. {trust} {remedy}"
             )

@@ -5,7 +5,7 @@ Families never mix, so the number that reach the best fit says how easy that is 
 takes the place of its own point or of the worst one, so no point that fits is lost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class RestartState(Cluster):
     descents: Descents
     looser: float  # the descents' relative tolerance, over the problem's
     steps: float  # their most for one subject
+    # Of a population: the objective of the last fit whose twins were sought, the starts at them
+    # that are left, and for each the family of the first descent from the same twin.
+    twins_of: float = field(default=np.inf, kw_only=True)
+    twin_starts: Floats = field(default_factory=lambda: np.empty((0, 0)), kw_only=True)
+    twin_family: Ints = field(default_factory=lambda: np.arange(0), kw_only=True)
 
 
 class Restarts:
@@ -54,14 +59,19 @@ class Restarts:
         )
         return RestartState(z, current, Evidence.none(len(z)), descents, 1.0, _LEAST_STEPS)
 
+    def standing(self, state: RestartState) -> Standing:
+        size = len(self._parameters)
+        return Standing.of(state.evidence, state.current.objective, self._problem, size)
+
     def step(
         self, state: RestartState, rng: np.random.Generator, width: int, standing: Standing
     ) -> Asking[None]:
         """Bring the descents up to `width`, give each a Jacobian, and take in those that end."""
         if state.evidence.note_best(float(state.current.objective.min()), self._unit(state)):
             yield from self._calibrate(state)
-        if (wanted := width - len(state.descents)) > 0:
-            yield from self._begin(state, rng, wanted, standing)
+        yield from self._fill(state, rng, width, standing)
+        if not len(state.descents):
+            return
         descents, objective = state.descents, state.current.objective
         leaders = objective[self._leaders(state)[:_ELITE]]
         admission = leaders[-1] if len(leaders) else descents.current.objective.min()
@@ -116,17 +126,29 @@ class Restarts:
         ranked = ranked[state.evidence.refined[ranked]]
         return ranked[np.sort(np.unique(state.evidence.family[ranked], return_index=True)[1])]
 
+    def _fill(
+        self, state: RestartState, rng: np.random.Generator, width: int, standing: Standing
+    ) -> Asking[None]:
+        if (wanted := width - len(state.descents)) > 0:
+            yield from self._begin(state, rng, wanted, standing)
+
+    def _resumed(
+        self, state: RestartState, rng: np.random.Generator, untried: Ints, count: int
+    ) -> Ints:
+        """Which of the cluster's `untried` points, best first, to go on from, in `count` starts."""
+        return untried[: rng.binomial(count, 0.5)]
+
     def _begin(
         self, state: RestartState, rng: np.random.Generator, count: int, standing: Standing
     ) -> Asking[None]:
         evidence, parameters, leaders = state.evidence, self._parameters, self._leaders(state)
         ready = not standing.settled and len(leaders) >= min(_ELITE, (len(state.z) + 1) // 2)
         from_leaders = rng.binomial(count, 1 - _FRESH) if ready else 0
-        # Half of the others go on from the cluster's best points that no descent has tried.
+        # Some of the others go on from the cluster's best points that no descent has tried.
         untried = ~evidence.refined & np.isfinite(state.current.objective)
         untried[state.descents.home[~state.descents.kicked]] = False
         ranked = np.argsort(state.current.objective, kind="stable")
-        resumed = ranked[untried[ranked]][: rng.binomial(count - from_leaders, 0.5)]
+        resumed = self._resumed(state, rng, ranked[untried[ranked]], count - from_leaders)
         new = count - from_leaders - len(resumed)
 
         # Once the best fit has withstood its kicks, what is lacking is that others find it too.

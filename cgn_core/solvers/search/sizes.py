@@ -39,6 +39,8 @@ def _work(problem: Problem) -> float:
 
 def cluster_pays(problem: Problem, searched: int, neighbours: int) -> bool:
     """Whether shared slopes cost less than the finite differences that they replace."""
+    if not problem.noise.is_independent:  # a population's evaluations are the costliest
+        return True
     size = len(problem.parameters)
     features = len(problem.observations) + int(problem.noise.estimated.sum())
     products = 4 * size**2 * (neighbours + features) + neighbours * size * features

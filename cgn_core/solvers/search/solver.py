@@ -1,7 +1,8 @@
 """The search's three stages, and its budget of evaluations.
 
 1. `cgn-memory` moves the cluster, unless its algebra would cost more than it saves.
-2. Restarts run until the evidence says that more would find nothing better.
+2. Restarts run until the evidence says that more would find nothing better. A population's
+   begin at the twins of its best fit.
 3. `lm` polishes the best few points. If that finds a better fit after all, restarts go on.
 """
 
@@ -14,11 +15,17 @@ from pydantic import Field
 from cgn_core.arrays import Floats, Mask
 from cgn_core.problems.predictors import Labelled
 from cgn_core.problems.problem import Evaluation, Problem
-from cgn_core.solvers.cgn_memory import MemoryGaussNewton, MemoryOptions, MemoryState
+from cgn_core.solvers.cgn_memory import (
+    MemoryGaussNewton,
+    MemoryOptions,
+    MemoryState,
+    not_worth_polishing,
+)
 from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions
 from cgn_core.solvers.protocol import Asking, Solver, per_point
 from cgn_core.solvers.search import sizes
-from cgn_core.solvers.search.evidence import Standing, unit
+from cgn_core.solvers.search.evidence import unit
+from cgn_core.solvers.search.population import PopulationRestarts
 from cgn_core.solvers.search.reduction import Reduction
 from cgn_core.solvers.search.restarts import Restarts, RestartState
 
@@ -54,7 +61,8 @@ class Search(Solver[SearchState, SearchOptions]):
     def __init__(self, problem: Problem, options: SearchOptions) -> None:
         super().__init__(problem, options)
         reduction = Reduction(problem, options.closed_form)
-        self._restarts, self._size = Restarts(problem, reduction), len(reduction.searched)
+        restarts = Restarts if problem.noise.is_independent else PopulationRestarts
+        self._restarts, self._size = restarts(problem, reduction), len(reduction.searched)
         self._cluster = MemoryGaussNewton(problem, options.model_copy(update={"polish": 0}))
         self._has_cluster = sizes.cluster_pays(problem, self._size, self._cluster.neighbours)
 
@@ -105,7 +113,7 @@ class Search(Solver[SearchState, SearchOptions]):
         return {"family": per_point(state.evidence.family)}
 
     def attributes(self, state: SearchState) -> Mapping[str, str | int]:
-        standing = self._standing(state)
+        standing = self._restarts.standing(state)
         if not self.finished(state):
             return standing.in_words("Allow more `iterations`.")
         stopped = "converged" if standing.settled else "evaluation budget"
@@ -116,9 +124,6 @@ class Search(Solver[SearchState, SearchOptions]):
         return self.options.evaluations or sizes.default_budget(
             self.problem, self._size, len(state.z)
         )
-
-    def _standing(self, state: SearchState) -> Standing:
-        return Standing.of(state.evidence, state.current.objective, self.problem, self._size)
 
     def _round(self, state: SearchState, rng: np.random.Generator) -> Asking[None]:
         budget, memory = self._budget(state), state.memory
@@ -135,7 +140,7 @@ class Search(Solver[SearchState, SearchOptions]):
             if state.stage == POLISH:
                 yield from self._polish(state, rng)
             elif width := self._width(state):
-                yield from self._restarts.step(state, rng, width, self._standing(state))
+                yield from self._restarts.step(state, rng, width, self._restarts.standing(state))
             else:
                 yield from self._end_restarts(state)
 
@@ -152,7 +157,7 @@ class Search(Solver[SearchState, SearchOptions]):
         spread = self._has_cluster or not waiting.any()
         # The end of a descent takes up to three evaluations, and its last steps a dozen.
         if left < (len(state.descents) + 1) * (self._size + 15) or (
-            spread and self._standing(state).settled
+            spread and self._restarts.standing(state).settled
         ):
             return 0
         return min(
@@ -179,7 +184,9 @@ class Search(Solver[SearchState, SearchOptions]):
         method = LevenbergMarquardt(self.problem, LmOptions())
         shared = method.start(state.z, state.current)
         shared.radius, shared.done = state.memory.radius, state.memory.done
+        before = state.current.objective.copy()
         yield from method.iterate(shared, rng)
+        shared.done |= not_worth_polishing(self.problem, before, state.current.objective)
         state.polish_jacobians += 1
         best = float(state.current.objective.min())
         state.evidence.note_best(best, unit(self.problem, best))
