@@ -81,9 +81,7 @@ def _check(plan: Plan, planned: PlannedProblem, problem: Problem) -> bool:
     points = 1
     for label, order in {order.label: order for order in orders}.items():
         key = plan.solver_key(planned.entry, label)
-        solver, settings = order.solver, order.settings
-        if solver is None:
-            solver, settings = with_defaults(problem, None, {"points": None, **settings}, None)
+        solver, settings = with_defaults(problem, order.solver, order.settings, None)
         fit = prepare_fit(problem, solver, 0, settings, plan.document, key)
         points = max(points, fit.settings.points)
     try_problem(problem, run_user_code=False)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from cgn_core import cores
 from cgn_core.console import exit_status
 from cgn_core.errors import InputError, RunError
-from cgn_core.execution.fitting import prepare_fit
+from cgn_core.execution.fitting import prepare_fit, with_defaults
 from cgn_core.execution.loop import Fit
 from cgn_core.execution.progress import describe, progress
 from cgn_core.execution.site_setup import set_up
@@ -47,11 +47,11 @@ def fit(order: FitOrder) -> None:
     with access(places) as evaluator_for:
         for seed, failure in failures.items():
             try:
-                run = prepare_fit(
-                    problem, order.solver, seed, order.settings, Document(order.label)
-                )
+                store = places.store(order.problem, order.label, seed)
+                solver, settings = with_defaults(problem, order.solver, order.settings, store)
+                run = prepare_fit(problem, solver, seed, settings, Document(order.label))
                 run.evaluator = evaluator_for(problem)
-                _run_or_replace(run, places.store(order.problem, order.label, seed), places)
+                _run_or_replace(run, store, places)
                 failure.unlink()
             except (InputError, RunError) as error:
                 errors.append(error)
