@@ -49,5 +49,6 @@ validate: compiled
 	$(BIN)/snakemake --profile profiles/local --configfile config/studies/saddle_reset.yaml
 	$(BIN)/python -m benchmarks.validation
 	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.invariance --jobs 2
 	$(BIN)/python -m benchmarks.questions
 	$(BIN)/python -m benchmarks.imports
