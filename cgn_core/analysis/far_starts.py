@@ -6,6 +6,7 @@ import numpy as np
 
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.arrays import Floats
+from cgn_core.problems.acting_scales import back_transformed
 from cgn_core.problems.parameters import Parameters
 
 _MOST_MIRRORS = 1000
@@ -14,8 +15,8 @@ _GROUP_SIZE = 12
 
 def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
     """The most promising of: signs changed, and two parameters exchanged."""
-    parameters = refiner.problem.parameters
-    x, size = parameters.to_natural(best), len(parameters)
+    parameters, acting = refiner.problem.parameters, back_transformed(refiner.problem.parameters)
+    x, size = acting.to_natural(best), len(parameters)
     linear = np.flatnonzero(parameters.is_linear)
     images = [np.where(np.arange(size) == i, -x, x) for i in linear]
     for pair in map(list, combinations(range(size), 2)):
@@ -24,7 +25,7 @@ def mirror_images(refiner: Refiner, best: Floats, count: int) -> Floats:
         if np.isin(pair, linear).all():
             images.append(x.copy())
             images[-1][pair] *= -1
-    z = parameters.to_scaled(np.array(images[:_MOST_MIRRORS]).reshape(-1, size))
+    z = acting.to_scaled(np.array(images[:_MOST_MIRRORS]).reshape(-1, size))
     z = parameters.clip(z[np.isfinite(z).all(axis=1)])
     if not len(z):
         return z

@@ -43,11 +43,14 @@ def find_optima(
     ranked = pool.final.take(
         np.argsort(pool.final.objective)[: np.isfinite(pool.final.objective).sum()]
     )
+    # A run on a linear scale may have gone beyond the room that the acting scale gives.
+    ranked = ranked._replace(z=parameters.clip(ranked.z))
     refiner = Refiner(problem, evaluator)
     best = _confirmed_best(refiner, ranked)
     threshold = choose_threshold(problem, options)
     margin = threshold.margin(float(best.objective[0]))
-    visited = pool.visited
+    inside = abs(parameters.clip(pool.visited.z) - pool.visited.z) <= 1e-9 * parameters.width
+    visited = pool.visited.take(inside.all(axis=1))
     with suppress(OutOfTimeError):  # every later step will run out of time too
         best, visited = runs_without_rounding(refiner, best, visited, margin)
     refiner.calibrate(best.z[0])

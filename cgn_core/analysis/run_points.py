@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cgn_core.arrays import Floats, Ints
-from cgn_core.problems.parameters import transform
+from cgn_core.problems.parameters import Parameters, transform
 
 _NUMBERS_KEPT = 2_000_000  # of the earlier iterations
 
@@ -28,15 +28,17 @@ class Points(NamedTuple):
         return self.take(self.objective <= limit)
 
 
-def scaled(run: xr.Dataset, x: Floats) -> Floats:
+def scaled(run: xr.Dataset, x: Floats, parameters: Parameters | None = None) -> Floats:
+    """Return natural values on the scales of `parameters`, or else on the run's own."""
+    if parameters is not None:
+        return parameters.to_scaled(x)
     return transform(x, tuple(map(str, run["scale"].values)), to_natural=False)
 
 
-def cluster_at(run: xr.Dataset, iteration: int) -> Points:
+def cluster_at(run: xr.Dataset, iteration: int, parameters: Parameters | None = None) -> Points:
     objective = run["objective"][iteration].values
-    return Points(
-        scaled(run, run["x"][iteration].values), np.where(np.isnan(objective), np.inf, objective)
-    )
+    z = scaled(run, run["x"][iteration].values, parameters)
+    return Points(z, np.where(np.isnan(objective), np.inf, objective))
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,17 @@ class Pool:
     visited: Points  # an even sample of all iterations
 
     @classmethod
-    def of(cls, runs: Sequence[xr.Dataset]) -> "Pool":
+    def of(cls, runs: Sequence[xr.Dataset], parameters: Parameters | None = None) -> "Pool":
         firsts, finals, visited = [], [], []
         for run in runs:
-            firsts.append(cluster_at(run, 0))
-            finals.append(cluster_at(run, -1))
+            firsts.append(cluster_at(run, 0, parameters))
+            finals.append(cluster_at(run, -1, parameters))
             affordable = _NUMBERS_KEPT // (len(runs) * finals[-1].z.size)
             # Most of the ground is covered early on.
             sample = np.geomspace(1, run.sizes["iteration"], min(affordable, 40)).astype(int) - 1
             if len(sample):
                 part = run[["x", "objective"]].isel(iteration=np.unique(sample))
-                z = scaled(run, part["x"].values).reshape(-1, run.sizes["parameter"])
+                z = scaled(run, part["x"].values, parameters).reshape(-1, run.sizes["parameter"])
                 visited.append(Points(z, part["objective"].values.ravel()))
         owner = np.repeat(np.arange(len(runs)), [len(final.z) for final in finals])
         everything = Points.join([*visited, *finals])

@@ -42,6 +42,7 @@ from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.placement import make_evaluator
 from cgn_core.files.documents import Document
+from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.description import describe
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.completeness import refuse_incomplete
@@ -155,6 +156,7 @@ def run_analysis(
     checkpoint: Path | None = None,
 ) -> xr.Dataset:
     """The checkpoint is left for the caller to discard, once the result is safe."""
+    evaluator.use_parameters(on_acting_scales(evaluator.problem).parameters)
     problem = evaluator.problem
     options = options.model_copy(update={"resample": bootstrap.kind_of(problem, options)})
     if problem.profiles_noise_out and options.tolerance not in (None, problem.tolerance):
@@ -175,7 +177,7 @@ def run_analysis(
         np.errstate(all="ignore"),
         course_of(evaluator, checkpoint, options.budget_seconds) as course,
     ):
-        pool = Pool.of(runs)
+        pool = Pool.of(runs, problem.parameters)
         profiling, start = find_optima(evaluator, pool, options)
         course.stage, course.profiling = PROFILES, profiling
         run_profiles(profiling, options)
@@ -287,7 +289,7 @@ def _conclusions(
             structure.as_dataset(),
             errors,
             summaries.modes(profiling, accepted),
-            summaries.combination_table(combinations, accepted_x),
+            summaries.combination_table(combinations, accepted.z),
             derived,
             summaries.pair_profiles(profiling, findings, combinations),
             bands,

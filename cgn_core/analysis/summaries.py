@@ -12,6 +12,7 @@ from cgn_core.analysis.findings import VERDICTS, Finding, Interval
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats
+from cgn_core.problems.acting_scales import Link, links_of
 
 _PAIRED_PARAMETERS, _BINS = 6, 30
 
@@ -45,6 +46,26 @@ def findings_table(
     return xr.Dataset(variables, {kind: np.array(names, str)})
 
 
+def with_back_transformed(table: xr.Dataset, kind: str, links: Sequence[Link | None]) -> xr.Dataset:
+    """Add what each logarithm or logit stands for, with its best value and limits.
+
+    An open end stays infinite. A quantity that is neither has an empty name, and NaN.
+    """
+    prefix, names = "" if kind == "parameter" else f"{kind}_", table[kind].values.tolist()
+    parts = ("best", "lower", "upper")
+    values = np.full((len(parts), len(links)), np.nan)
+    for index, link in enumerate(links):
+        if link:
+            own = np.array([table[prefix + part].values[index] for part in parts])
+            own = np.where(np.isinf(own), own * np.sign(link.rate), link.applied(own))
+            values[:, index] = own[0], *np.sort(own[1:])
+    formulas = [link.formula(name) if link else "" for link, name in zip(links, names, strict=True)]
+    return table.assign(
+        {f"{prefix}back_transformed": (kind, np.array(formulas, str))}
+        | {f"{prefix}back_{part}": (kind, own) for part, own in zip(parts, values, strict=True)}
+    )
+
+
 def verdicts(profiling: Profiling, findings: Sequence[Finding]) -> xr.Dataset:
     parameters, profiles = profiling.refiner.problem.parameters, profiling.profiles
     table = findings_table("parameter", parameters.names, profiling.best, findings)
@@ -60,10 +81,14 @@ def verdicts(profiling: Profiling, findings: Sequence[Finding]) -> xr.Dataset:
             z[:] = np.where(np.isinf(z), z, parameters.to_natural(z))
     objectives = _padded([[node.objective for node in profile.nodes] for profile in profiles])
     thresholds = [profiling.threshold(profiling.levels.best, profile.index) for profile in profiles]
-    return table.assign(
-        profile_objective=(("node", "parameter"), objectives),
-        profile_threshold=("parameter", thresholds),
-    ).assign_coords(scale=("parameter", list(parameters.scales)))
+    return (
+        with_back_transformed(table, "parameter", links_of(parameters))
+        .assign(
+            profile_objective=(("node", "parameter"), objectives),
+            profile_threshold=("parameter", thresholds),
+        )
+        .assign_coords(scale=("parameter", list(parameters.natural_scales)))
+    )
 
 
 def _suggested_range(profiling: Profiling, limits: Floats) -> Floats:
@@ -100,7 +125,7 @@ def modes(profiling: Profiling, accepted: Points) -> xr.Dataset:
     )
 
 
-def combination_table(found: Sequence[Combination], accepted_x: Floats) -> xr.Dataset:
+def combination_table(found: Sequence[Combination], accepted_z: Floats) -> xr.Dataset:
     """`combination_share` checks each: the part of the accepted set within its limits."""
     table = findings_table(
         "combination",
@@ -108,14 +133,14 @@ def combination_table(found: Sequence[Combination], accepted_x: Floats) -> xr.Da
         [entry.best for entry in found],
         [entry.finding for entry in found],
     )
-    shares, exponents = np.empty(len(found)), np.zeros((len(found), accepted_x.shape[1]), np.int64)
+    shares, exponents = np.empty(len(found)), np.zeros((len(found), accepted_z.shape[1]), np.int64)
     for index, entry in enumerate(found):
-        values = entry.form.values(accepted_x)
+        values = entry.values(accepted_z)
         shares[index] = ((values >= entry.finding.lower) & (values <= entry.finding.upper)).mean()
-        if entry.form.signs.size == 1:
+        if entry.form.signs.size == 1 and not entry.link:
             exponents[index] = entry.form.powers[0, 0]
     uses = np.array([entry.form.uses for entry in found], bool)
-    return table.assign(
+    return with_back_transformed(table, "combination", [entry.link for entry in found]).assign(
         combination_share=("combination", shares),
         combination_uses=(("combination", "parameter"), uses.reshape(exponents.shape)),
         combination_exponents=(("combination", "parameter"), exponents),

@@ -17,6 +17,7 @@ from cgn_core.execution import recollection
 from cgn_core.models.outcomes import Cause, Simulation
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.noise import Resample
+from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.problem import Evaluation, Problem
 from cgn_core.simulation.effort import ORDINARY, Effort
 from cgn_core.solvers.protocol import Asking, Request
@@ -70,6 +71,10 @@ class Evaluator:
         other = copy.copy(self)
         other.problem, other._nothing = replace(self.problem, priors={}), None
         return other
+
+    def use_parameters(self, parameters: Parameters) -> None:
+        """Take points on these scales and within this room from now on. The model is the same."""
+        self.problem = replace(self.problem, parameters=parameters)
 
     def simulate(self, x: Floats, tolerance: float | None, effort: Effort = ORDINARY) -> Simulation:
         """Users' code may not be safe in threads, so it gets one."""
@@ -155,7 +160,12 @@ class Evaluator:
         they and `step` may be sent to workers.
         """
         results: dict[int, Sequence[Array]] = {}
-        manner = (step.__qualname__, self.effort, bool(self.problem.priors))
+        manner = (
+            step.__qualname__,
+            self.effort,
+            bool(self.problem.priors),
+            self.problem.parameters,
+        )
         keys = [fingerprint(manner, task) for task in tasks] if self.journal else []
 
         def finish(index: int, arrays: Sequence[Array], is_new: bool = True) -> None:

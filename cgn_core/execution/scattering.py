@@ -14,6 +14,7 @@ from cgn_core.arrays import Array, Floats
 from cgn_core.execution.evaluators import Evaluator, Step, timed_simulation
 from cgn_core.execution.sending import Sender
 from cgn_core.models.outcomes import Simulation
+from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.problem import Problem
 from cgn_core.simulation.effort import ORDINARY, Effort
 
@@ -27,10 +28,17 @@ _LONGEST_JACOBIAN = 0.25
 
 
 def _step(
-    problem: Problem, task: Any, step: Step, effort: Effort, has_priors: bool, deadline: float
+    problem: Problem,
+    task: Any,
+    step: Step,
+    effort: Effort,
+    has_priors: bool,
+    parameters: Parameters,
+    deadline: float,
 ) -> list[Array]:
     """`deadline` is by the calendar, which machines share."""
     evaluator = Evaluator(problem if has_priors else replace(problem, priors={}))
+    evaluator.use_parameters(parameters)
     evaluator.effort, evaluator.deadline = effort, time.monotonic() + deadline - time.time()
     with cores.using(1), cores.ONE_BLAS_THREAD, np.errstate(all="ignore"):
         return evaluator.counted(step, task)
@@ -95,6 +103,7 @@ class DaskEvaluator(Evaluator):
             step=step,
             effort=self.effort,
             has_priors=bool(self.problem.priors),
+            parameters=self.problem.parameters,
             deadline=time.time() + self.deadline - time.monotonic(),
         )
         for index, arrays in self._sender.results(work, tasks):

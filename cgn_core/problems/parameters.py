@@ -144,6 +144,11 @@ class Parameters:
             self.room_of_each[:, kept],
         )
 
+    @cached_property
+    def natural_scales(self) -> tuple[str, ...]:
+        """The scales on which to draw natural values. A logarithm's is linear."""
+        return self.scales
+
     def to_scaled(self, x: Floats) -> Floats:
         return transform(x, self.scales, to_natural=False)
 
@@ -160,7 +165,7 @@ class Parameters:
 
     @cached_property
     def scaled_bounds(self) -> Floats:
-        farthest = np.array([_FARTHEST[scale] for scale in self.scales])
+        farthest = np.array([_FARTHEST[scale] for scale in self.natural_scales])
         return self.to_scaled(self.bounds).clip(-farthest, farthest).clip(*self._walls)
 
     @cached_property
@@ -198,7 +203,7 @@ class Parameters:
 
     def stretch(self, z: Floats) -> Floats:
         """The slope of the natural scale against the solver's."""
-        x, scales = self.unclipped(z), np.array(self.scales)
+        x, scales = self.unclipped(z), np.array(self.natural_scales)
         slopes = {"log": math.log(10) * x, "logit": x * (1 - x), "correlation": 1 - x * x}
         return np.select([scales == name for name in slopes], list(slopes.values()), 1.0)
 
@@ -228,7 +233,7 @@ class Parameters:
             candidates = prior.draw(rng, 20 * count)
             floor, ceiling = self.bounds[:, index]
             inside = candidates[(candidates > floor) & (candidates < ceiling)][:count]
-            z[: len(inside), index] = _SCALES[self.scales[index]][0](inside)
+            z[: len(inside), index] = self.among([index]).to_scaled(inside[:, None])[:, 0]
         return z
 
     def around_nominal(self, spread: float) -> "Parameters":

@@ -42,7 +42,7 @@ def describe(problem: Problem) -> dict[str, Labelled]:
     }
     return {
         "parameter": Labelled(("parameter",), np.array(parameters.names)),
-        "scale": Labelled(("parameter",), np.array(parameters.scales)),
+        "scale": Labelled(("parameter",), np.array(parameters.natural_scales)),
         "range": Labelled(("end", "parameter"), parameters.range),
         "bounds": Labelled(("end", "parameter"), parameters.bounds),
         **{name: Labelled(("observation",), values) for name, values in along_observations.items()},

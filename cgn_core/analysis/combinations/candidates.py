@@ -12,6 +12,7 @@ from cgn_core.analysis.findings import Finding
 from cgn_core.analysis.functions.limits import Region
 from cgn_core.analysis.structure.flatness import FlatDirections
 from cgn_core.arrays import Floats, Ints, Mask
+from cgn_core.problems.acting_scales import back_transformed
 
 _MUCH_NARROWER = 0.4  # a candidate's spread against its narrowest part's
 # In decades. How far an open parameter happened to drift beyond this must decide nothing.
@@ -26,7 +27,8 @@ class Candidates:
     def __init__(
         self, region: Region, findings: Sequence[Finding], flat: FlatDirections | None
     ) -> None:
-        self._parameters = parameters = region.profiling.refiner.problem.parameters
+        self._names = region.refiner.problem.parameters.names
+        self._parameters = parameters = back_transformed(region.refiner.problem.parameters)
         self._flat = flat if flat is not None and flat.count else None
         self._x = parameters.to_natural(region.fits.z)
         loose = np.array([finding.verdict != "identifiable" for finding in findings])
@@ -36,7 +38,7 @@ class Candidates:
 
     def all(self) -> list[Forms]:
         """One form in each, the simplest first."""
-        names, members = self._parameters.names, np.flatnonzero(self._members).tolist()
+        names, members = self._names, np.flatnonzero(self._members).tolist()
         if len(members) < 2:
             return []
         found = [

@@ -1,16 +1,18 @@
 """An independent set of determined combinations, the simplest first."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cgn_core.analysis.combinations.candidates import Candidates
-from cgn_core.analysis.combinations.forms import Forms, formula
-from cgn_core.analysis.findings import Finding
+from cgn_core.analysis.combinations.forms import Forms, formula, logarithm_of
+from cgn_core.analysis.findings import Finding, Interval
+from cgn_core.analysis.functions.climbing import Functions
 from cgn_core.analysis.functions.limits import Region, find_limits
 from cgn_core.analysis.structure.flatness import FlatDirections
 from cgn_core.arrays import Floats
+from cgn_core.problems.acting_scales import Link, back_transformed, links_of
 
 _MOST_NAMED = 30
 _ROUNDS = 8  # each profiles those that would be named if all of them were determined
@@ -18,8 +20,12 @@ _ROUNDS = 8  # each profiles those that would be named if all of them were deter
 
 @dataclass(frozen=True)
 class Combination:
+    """A form of the quantities that act. A product of exponentials is given as its logarithm."""
+
     formula: str
     form: Forms
+    link: Link | None  # from that logarithm to the product
+    values: Functions
     best: float
     finding: Finding
 
@@ -27,7 +33,7 @@ class Combination:
 def find_combinations(
     region: Region, findings: Sequence[Finding], flat: FlatDirections | None
 ) -> list[Combination]:
-    parameters = region.profiling.refiner.problem.parameters
+    parameters = back_transformed(region.refiner.problem.parameters)
     candidates = Candidates(region, findings, flat)
     verdicts = np.array([finding.verdict for finding in findings])
     # Those that only tie separate modes together come last, as users seldom want them.
@@ -51,14 +57,28 @@ def find_combinations(
             limits = np.array([found.lower, found.upper])
             if not (found.is_determined and candidates.is_narrow(forms[index], limits)):
                 del expected[index]
-    best = parameters.to_natural(region.profiling.best[None])
     confirmed = {index: verdict for index, verdict in expected.items() if index in profiled}
-    return [
-        Combination(
-            formula(parameters.names, forms[i]), forms[i], forms[i].values(best).item(), profiled[i]
-        )
-        for i in _independent(forms, confirmed, verdicts)
-    ]
+    return [_named(region, forms[i], profiled[i]) for i in _independent(forms, confirmed, verdicts)]
+
+
+def _named(region: Region, form: Forms, finding: Finding) -> Combination:
+    """Write a form in the user's terms: `lCL - lV`, and not `exp(lCL) / exp(lV)`."""
+    parameters = region.refiner.problem.parameters
+    acting, links = back_transformed(parameters), links_of(parameters)
+    own = {links[index] for index in np.flatnonzero(form.uses)}
+    link = own.pop() if len(own) == 1 and form.signs.size == 1 else None
+    link = link._replace(rate=abs(link.rate)) if link and link.scale == "log" else None
+
+    def shown(values: Floats) -> Floats:
+        return np.log(values) / link.rate if link else values
+
+    def values(z: Floats) -> Floats:
+        return shown(form.values(acting.to_natural(z)))
+
+    name = logarithm_of(parameters.names, form) if link else formula(acting.names, form)
+    intervals = [Interval(*shown(np.array(each)).tolist()) for each in finding.intervals]
+    best = values(region.profiling.best[None]).item()
+    return Combination(name, form, link, values, best, replace(finding, intervals=intervals))
 
 
 def _expected_verdict(region: Region, values: Floats) -> str:

@@ -129,9 +129,29 @@ def formula(names: Sequence[str], form: Forms) -> str:
     return first + "".join(f" {sign} {term}" for sign, term in zip(signs, rest, strict=True))
 
 
+def logarithm_of(names: Sequence[str], form: Forms) -> str:
+    """Write the logarithm of one product, given the names of its factors' logarithms."""
+    powers = form.powers[0, 0]
+    order = sorted(np.flatnonzero(powers).tolist(), key=lambda index: powers[index] < 0)
+    text = ""
+    for index in order:
+        size = abs(int(powers[index]))
+        text += (" - " if powers[index] < 0 else " + ") + f"{size} * " * (size > 1) + names[index]
+    return text.removeprefix(" + ")
+
+
 def _product(names: Sequence[str], powers: Ints) -> str:
+    def power(name: str, exponent: int) -> str:
+        return (
+            name
+            if exponent == 1
+            else f"({name})^{exponent}"
+            if "^" in name
+            else f"{name}^{exponent}"
+        )
+
     above, below = (
-        [name if p == 1 else f"{name}^{p}" for name, p in zip(names, own, strict=True) if p > 0]
+        [power(name, p) for name, p in zip(names, own, strict=True) if p > 0]
         for own in (powers, -powers)
     )
     divisor = f"({' * '.join(below)})" if len(below) > 1 else "".join(below)

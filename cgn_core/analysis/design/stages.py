@@ -40,6 +40,7 @@ from cgn_core.arrays import Array, Floats, Mask
 from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
 from cgn_core.files.documents import Document
+from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
 
@@ -107,6 +108,7 @@ def run_design(
     client: "Client | None" = None,
 ) -> xr.Dataset:
     refuse_unsimulable(problem)
+    problem = on_acting_scales(problem)
     best = best_of(problem, analysis)
     options = Document("the analysis").validate(
         AnalysisOptions, json.loads(analysis.attrs["options"])

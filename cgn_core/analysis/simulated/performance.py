@@ -68,7 +68,7 @@ def by_kind(problem: Problem, arrays: Mapping[str, Array], *leading: str) -> xr.
     derived = {"derived": list(problem.derived)} if problem.derived else {}
     coordinates = {"parameter": problem.parameter_names, **derived}
     return xr.Dataset(
-        variables, coordinates | {"scale": ("parameter", [*problem.parameters.scales])}
+        variables, coordinates | {"scale": ("parameter", [*problem.parameters.natural_scales])}
     )
 
 

@@ -32,6 +32,7 @@ from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.fitting import fit, prepare_fit, with_defaults
 from cgn_core.files.documents import Document
+from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.description import describe, probes
 from cgn_core.problems.experiments import as_designed
 from cgn_core.problems.fingerprints import fingerprint
@@ -71,6 +72,7 @@ class Trial:
         options: AnalysisOptions,
     ) -> "Trial":
         """`analysis` is that of the problem's own data, where `needs_analysis` says so."""
+        problem = on_acting_scales(problem)
         truth = problem.nominal
         sd: Sds = wanted.sd or options.tolerance or problem.tolerance or 1.0
         if needs_analysis(problem, wanted, options):
@@ -167,7 +169,8 @@ def _replicate(shared: tuple[Trial, Structure], index: int) -> Outcome:
 def _fitted_and_judged(trial: Trial, structure: Structure, index: int) -> Outcome:
     problem = trial.data(index)
     run = prepare_fit(problem, trial.solver, index, trial.settings, Document("replicates"))
-    return judged(problem, Pool.of([run.run(None).into_dataset()]), trial.options, structure)
+    pool = Pool.of([run.run(None).into_dataset()], problem.parameters)
+    return judged(problem, pool, trial.options, structure)
 
 
 def replicates(

@@ -194,6 +194,7 @@ class Assembly:
                 self.outputs,
                 events.schedule,
                 len(self.effects),
+                {i: own.limits for i, own in enumerate(spec.parameters.values()) if not own.scale},
             ),
             reading=Reading(
                 tuple(events.summary), source=table.source, rows=table.lines[events.observed_rows]
