@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cgn_core.problems.problem import Problem
     from cgn_core.storage.reading import open_study
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "InputError",
     "Problem",

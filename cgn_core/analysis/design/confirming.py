@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import stats
 
+from cgn_core import __version__
 from cgn_core.analysis.design.candidates import Candidate
 from cgn_core.analysis.design.truths import Present
 from cgn_core.analysis.far_starts import wide_draws
@@ -188,7 +189,9 @@ def _digest(experiment: _Experiment, basis: Basis) -> str:
     ]
     derived = [simulation.prediction for simulation in at_truths]
     noise = (problem.observations, problem.noise.assay, problem.tolerance)
-    return fingerprint(problem.fingerprint, design, noise, experiment.fresh, derived, basis)
+    return fingerprint(
+        problem.fingerprint, design, noise, experiment.fresh, derived, basis, __version__
+    )
 
 
 def _outcome(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from cgn_core import __version__
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.run_points import Pool
 from cgn_core.analysis.simulated.data import (
@@ -96,6 +97,7 @@ class Trial:
             (_rounded(self.truth, 12), self.sd, self.seed, self.solver),
             sorted((key, value) for key, value in self.settings.items() if value is not None),
             self.options.model_dump(include=_DECISIVE),
+            __version__,  # a later release may correct a verdict
         )
 
     def data(self, index: int) -> Problem:
