@@ -1,24 +1,43 @@
 """The reasons to be careful with the answer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cgn_core.analysis.findings import BOUND, DATA, POSITIVITY, PRIOR
+from cgn_core.analysis.findings import (
+    BOUND,
+    DATA,
+    FAILURE,
+    INTEGRATION,
+    POSITIVITY,
+    PRIOR,
+    ROUNDING,
+    WALL,
+    Finding,
+)
 from cgn_core.analysis.headline import borrowed_limits
 from cgn_core.analysis.optima import StartValues
 from cgn_core.analysis.profiles.rounds import Profiling
+from cgn_core.analysis.rounding.accuracy import integration_errors
 from cgn_core.analysis.run_points import Points, trust_in
 from cgn_core.analysis.wording import listed
 from cgn_core.population.missed_modes import missed_modes
-from cgn_core.simulation.effort import EXACTING, ORDINARY
-from cgn_core.solvers.protocol import Request
 
 _DISAGREEMENT = 0.3  # in shrinkage
 _PILED = 0.2  # of the accepted fits
 _BETTER, _INEXACT = 0.01, 0.05  # of the threshold's margin
+_DOUBTS = {
+    ROUNDING: "the model's rounding errors or an overflow show there. A form without cancellation, "
+    "such as `-expm1(-x)` for `1 - exp(-x)`, reaches further",
+    INTEGRATION: "the equations are not integrated exactly enough there, as when a state falls "
+    "below `atol`. Lower `atol` and `rtol` under `ode`, or integrate that state's logarithm",
+    FAILURE: "the model fails, as by an overflow or underflow, before the other parameters can "
+    "follow. Other units, or a ratio such as `(C / EC50)^n`, may avoid that",
+    WALL: "another parameter would have to pass the largest or smallest number there is. Centre "
+    "or rescale what it multiplies",
+}
 
 
 class Caution(NamedTuple):
@@ -42,7 +61,8 @@ def about_best_fit(
         searches = [
             trust
             for run in runs
-            if float(run["objective"][-1].min()) <= levels.threshold and (trust := trust_in(run))
+            if levels.best - slight <= float(run["objective"][-1].min()) <= levels.threshold
+            and (trust := trust_in(run))
         ]
         if searches:
             surest = max(searches, key=lambda own: (not own.warning, own.finds))
@@ -69,11 +89,8 @@ def about_accuracy(profiling: Profiling) -> Iterator[Caution]:
     refiner, levels = profiling.refiner, profiling.levels
     if not refiner.problem.model.tolerance or profiling.out_of_time:
         return
-    request = Request(profiling.best[None], np.zeros(1, int))
-    usual, exact = (
-        refiner.evaluator.evaluate(request._replace(effort=effort)).objective.item()
-        for effort in (ORDINARY, EXACTING)
-    )
+    usual = refiner.evaluate(profiling.best[None]).objective.item()
+    exact = usual + integration_errors(refiner, profiling.best[None]).item()
     if _INEXACT * levels.margin < abs(exact - usual) < np.inf:
         yield Caution(
             f"Integrated far more exactly, the best fit's objective is {exact:.6g}, not "
@@ -142,6 +159,22 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
             f"Values of {listed(periodic)} that fit keep recurring outside the range, as a "
             "phase's do. Both ends are reported as open; `bounds` would choose one period."
         )
+
+
+def about_unconfirmed(findings: Mapping[str, Finding]) -> Iterator[Caution]:
+    """Explain the ends whose cause is `numerical`."""
+    for doubt, reason in _DOUBTS.items():
+        ends = [
+            f"the {side} limit of {name}"
+            for name, finding in findings.items()
+            for side, end in zip(("lower", "upper"), finding.ends, strict=True)
+            if end.doubt == doubt
+        ]
+        if ends:
+            yield Caution(
+                f"The fit gets worse toward {listed(ends)}, but {reason}. Such an end has the "
+                "cause `numerical`, and is reported as open."
+            )
 
 
 def about_budget(left_out: Sequence[str], profiling: Profiling) -> Iterator[Caution]:

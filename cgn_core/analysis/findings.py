@@ -5,6 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from cgn_core.arrays import Floats, Mask
+
+_PRECISION = 0.005  # of a limit
+
 # What makes an end.
 OPEN, DATA, BOUND, POSITIVITY, PRIOR, MODEL = (
     "open",
@@ -14,6 +20,9 @@ OPEN, DATA, BOUND, POSITIVITY, PRIOR, MODEL = (
     "prior",
     "model",
 )
+NUMERICAL = "numerical"  # the profile rose, but it could not be confirmed that the data did that
+# Why not.
+ROUNDING, INTEGRATION, FAILURE, WALL = "rounding", "integration", "failure", "wall"
 UNFINISHED = "unfinished"  # the budget ran out first; it is a verdict too
 VERDICTS = (
     "identifiable",
@@ -36,6 +45,7 @@ class Interval(NamedTuple):
 class End(NamedTuple):
     cause: str
     holders: tuple[str, ...] = ()  # the parameters whose bounds, signs or priors make or narrow it
+    doubt: str = ""  # why it is `numerical`
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,27 @@ class Finding:
     def is_determined(self) -> bool:
         return self.verdict in VERDICTS[:2]
 
+    def tolerance(self, side: int) -> float:
+        """How far a fit may lie beyond the lower (0) or upper (1) limit without moving it."""
+        return _tolerance(self.intervals[-side], side)
+
+    def excludes(self, values: Floats) -> Mask:
+        """Which of these values lie clearly outside every interval."""
+        outside = ~np.isnan(values)
+        for own in self.intervals:
+            low, high = own.lower - _tolerance(own, 0), own.upper + _tolerance(own, 1)
+            outside &= (values < low) | (values > high)
+        return outside
+
     @property
     def is_closed(self) -> bool:
         return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+
+def _tolerance(interval: Interval, side: int) -> float:
+    """A share of the width, or of the limit itself where that is less."""
+    limit, width = abs(interval[side]), interval.upper - interval.lower
+    if math.isinf(limit):
+        return 0.0
+    encloses_zero = interval.lower < 0 < interval.upper and math.isfinite(width)
+    return _PRECISION * (width if encloses_zero else min(width, limit))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from cgn_core.analysis.findings import BOUND, POSITIVITY, PRIOR, UNFINISHED
+from cgn_core.analysis.findings import BOUND, NUMERICAL, POSITIVITY, PRIOR, UNFINISHED
 from cgn_core.analysis.wording import justified, listed
 
 _MOST_NAMED, _MOST_SPELLED_OUT = 6, 3
@@ -49,6 +49,10 @@ def _about_parameters(result: xr.Dataset) -> Iterator[str]:
         limited, holders = borrowed_limits(result, cause)
         if limited:
             yield f"Limits of {_named(limited)} come only from {maker.format(_named(holders))}."
+    causes = np.array([result["lower_cause"].values, result["upper_cause"].values])
+    if (unconfirmed := (causes == NUMERICAL).any(axis=0)).any():
+        named = _named(names[unconfirmed].tolist())
+        yield f"For numerical reasons a limit of {named} could not be confirmed, and is left open."
 
 
 def borrowed_limits(result: xr.Dataset, cause: str) -> tuple[list[str], list[str]]:

@@ -14,7 +14,7 @@ from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.problems.noise import Resample
 from cgn_core.problems.problem import Evaluation, Problem
-from cgn_core.simulation.effort import THOROUGH
+from cgn_core.simulation.effort import THOROUGH, Effort
 from cgn_core.solvers.differences import forward_slopes, in_groups, magnitudes
 from cgn_core.solvers.lm import LevenbergMarquardt, LmOptions, LmState
 from cgn_core.solvers.protocol import Asking, Request
@@ -145,9 +145,9 @@ class Refiner:
         return Quadratic(gradient, turned @ jacobian, jacobian)
 
     @contextmanager
-    def trying_harder(self) -> Iterator[None]:
-        """Where the integrator is stuck."""
-        before, self.evaluator.effort = self.evaluator.effort, THOROUGH
+    def trying_harder(self, effort: Effort = THOROUGH) -> Iterator[None]:
+        """Integrate with more effort meanwhile, as where the integrator is stuck."""
+        before, self.evaluator.effort = self.evaluator.effort, effort
         try:
             yield
         finally:

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from cgn_core.analysis.functions.limits import Region, find_bands
+from cgn_core.analysis.functions.bands import find_bands
+from cgn_core.analysis.functions.climbing import Functions
+from cgn_core.analysis.functions.region import Region
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.problems.scenarios import Scenario
 
@@ -32,14 +34,17 @@ def prediction_bands(region: Region, accepted: Floats) -> xr.Dataset:
     longest = max(len(scenario.times) for scenario in scenarios.values())
     times = np.full((len(labels), longest), np.nan)
     bands = np.full((len(labels), len(STATISTICS), longest), np.nan)
+    # All climbs come first, as a fit that any of them finds counts for every scenario.
+    open_ends = [_open_ends(region, scenario) for scenario in scenarios.values()]
+    exposure_limits = [_exposure_limits(region, scenario) for scenario in scenarios.values()]
     metrics = []
     failures: list[int] = []
-    for scenario in scenarios.values():
+    for scenario, ends, limits in zip(scenarios.values(), open_ends, exposure_limits, strict=True):
         rows = slice(len(failures), len(failures) + len(scenario.outputs))
         steps = slice(len(scenario.times))
         times[rows, steps] = scenario.times
-        bands[rows, :, steps], failed = _band(region, scenario, accepted)
-        metrics.append(_exposure_limits(region, scenario, accepted))
+        bands[rows, :, steps], failed = _band(region, scenario, ends, accepted)
+        metrics.append(_exposure_statistics(region, scenario, limits, accepted))
         failures += [failed] * len(scenario.outputs)
     scenario_names, outputs = zip(*labels, strict=True)
     return xr.Dataset(
@@ -90,38 +95,64 @@ def _statistics(best: Floats, limits: Floats, accepted: Floats, outputs: int) ->
     return table.reshape(len(STATISTICS), outputs, -1).transpose(1, 0, 2)
 
 
-def _band(region: Region, scenario: Scenario, accepted: Floats) -> tuple[Floats, int]:
-    """Its statistics, and how many of the known fits cannot be simulated."""
+def _open_ends(region: Region, scenario: Scenario) -> Floats:
+    """Climb to the band's limits. Returns (2, values): infinite where one is open, and else NaN."""
     outputs, count = len(scenario.outputs), len(scenario.times)
-    whole = partial(_flat, region, scenario.curves)
     steps = _profiled_steps(scenario)
-    best = whole(region.profiling.best[None])[0]
+    best = _flat(region, scenario.curves, region.profiling.best[None])[0]
     peaks = np.nan_to_num(abs(best)).reshape(outputs, count).max(axis=1)
     profiled = partial(_flat, region, scenario.at(scenario.times[steps]).curves)
-    found, summits = find_bands(region, profiled, peaks.repeat(len(steps)))
+    found = find_bands(region.with_extremes_of(profiled), profiled, peaks.repeat(len(steps)))
     found = np.where(np.isinf(found), found, np.nan).reshape(2, outputs, len(steps))
     # A time is open if a profiled one on either side of it is.
     earlier = steps.searchsorted(np.arange(count), side="right") - 1
     limits = np.fmin(found[..., earlier], found[..., steps.searchsorted(np.arange(count))])
-    limits = limits.reshape(2, -1)
-    fits, failures = np.vstack([region.fits.z, summits]), 0
+    return limits.reshape(2, -1)
+
+
+def _band(region: Region, scenario: Scenario, ends: Floats, accepted: Floats) -> tuple[Floats, int]:
+    """Return its statistics over all known fits, and how many of those cannot be simulated."""
+    whole = partial(_flat, region, scenario.curves)
+    best, fits = whole(region.profiling.best[None])[0], region.all_fits()
+    limits, failures = ends.copy(), 0
     for part in np.array_split(fits, 1 + len(fits) * len(best) // _NUMBERS_AT_ONCE):
         values = whole(part)
         limits[0] = np.fmin(limits[0], np.fmin.reduce(values))
         limits[1] = np.fmax(limits[1], np.fmax.reduce(values))
         failures += int(_failed(best, values).sum())
-    return _statistics(best, limits, whole(accepted), outputs), failures
+    return _statistics(best, limits, whole(accepted), len(scenario.outputs)), failures
 
 
-def _exposure_limits(region: Region, scenario: Scenario, accepted: Floats) -> Floats:
-    profiling = region.profiling
-    best = profiling.refiner.problem.parameters.to_natural(profiling.best[None])
-    metrics = partial(_flat, region, exposures(scenario, best))
-    at_best = metrics(profiling.best[None])[0]
-    sizes = np.nan_to_num(abs(at_best)).reshape(-1, len(METRICS))
+def _metrics(region: Region, scenario: Scenario) -> tuple[Region, Functions]:
+    """Return the exposures as functions, and the region with the fits that are extreme in them.
+
+    Those are picked on the scenario's own times, as a fine grid for each known fit would be slow.
+    """
+    best = region.refiner.problem.parameters.to_natural(region.profiling.best[None])
+    never = np.zeros(len(scenario.times), bool)
+    rough = partial(_flat, region, lambda x: exposure(scenario.curves(x), scenario.times, never))
+    return region.with_extremes_of(rough), partial(_flat, region, exposures(scenario, best))
+
+
+def _exposure_limits(region: Region, scenario: Scenario) -> Floats:
+    region, metrics = _metrics(region, scenario)
+    sizes = np.nan_to_num(abs(metrics(region.profiling.best[None]))).reshape(-1, len(METRICS))
     sizes[:, METRICS.index("Tmax")] = abs(scenario.times).max()
-    limits, _ = find_bands(region, metrics, sizes.ravel())
-    return _statistics(at_best, limits, metrics(accepted), len(scenario.outputs))
+    return find_bands(region, metrics, sizes.ravel())
+
+
+def _exposure_statistics(
+    region: Region, scenario: Scenario, limits: Floats, accepted: Floats
+) -> Floats:
+    extended, metrics = _metrics(region, scenario)
+    values = metrics(np.vstack([region.profiling.best, extended.fits.z[len(region.fits.z) :]]))
+    lower, upper = (
+        np.fmin(limits[0], np.fmin.reduce(values)),
+        np.fmax(limits[1], np.fmax.reduce(values)),
+    )
+    return _statistics(
+        values[0], np.array([lower, upper]), metrics(accepted), len(scenario.outputs)
+    )
 
 
 def exposures(scenario: Scenario, best: Floats) -> Callable[[Floats], Floats]:

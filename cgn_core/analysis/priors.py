@@ -6,7 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from cgn_core.analysis.findings import BOUND, DATA, OPEN, PRIOR, UNFINISHED, End, Finding, Interval
+from cgn_core.analysis.findings import (
+    BOUND,
+    DATA,
+    NUMERICAL,
+    OPEN,
+    PRIOR,
+    UNFINISHED,
+    End,
+    Finding,
+    Interval,
+)
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.optima import run_profiles, settle_threshold
 from cgn_core.analysis.options import AnalysisOptions
@@ -51,7 +61,7 @@ def credited(
     """For each side: how far the end `moved` outward without priors, and the `priors` at work."""
 
     def end(own: End, without: End, distance: float, holders: tuple[str, ...]) -> End:
-        if own.cause in (OPEN, BOUND, PRIOR, UNFINISHED) or not distance > NOTICEABLE:
+        if own.cause in (OPEN, NUMERICAL, BOUND, PRIOR, UNFINISHED) or not distance > NOTICEABLE:
             return own
         if without.cause == UNFINISHED:  # so the data or a prior may make it
             return without

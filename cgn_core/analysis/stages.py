@@ -15,9 +15,11 @@ from cgn_core.analysis.cautions import Caution
 from cgn_core.analysis.combinations.choice import Combination, find_combinations
 from cgn_core.analysis.comparison import compare, shrinkage
 from cgn_core.analysis.course import PROFILES, Course, course_of
-from cgn_core.analysis.derived import derived_limits
-from cgn_core.analysis.findings import UNFINISHED
-from cgn_core.analysis.functions.limits import Region
+from cgn_core.analysis.derived import derived_values
+from cgn_core.analysis.findings import UNFINISHED, Finding
+from cgn_core.analysis.functions.climbing import Functions
+from cgn_core.analysis.functions.region import Region
+from cgn_core.analysis.inference import Inference
 from cgn_core.analysis.information import information_criteria
 from cgn_core.analysis.noise_cautions import about_noise
 from cgn_core.analysis.optima import find_optima, run_profiles
@@ -25,14 +27,11 @@ from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.predictions import prediction_bands
 from cgn_core.analysis.predictive_check import predictive_check
 from cgn_core.analysis.prior_conflict import about_priors
-from cgn_core.analysis.priors import profiled_without_priors
-from cgn_core.analysis.profiles.ends import judge_profiles
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.run_points import Points, Pool
 from cgn_core.analysis.standard_errors import error_table, standard_errors
 from cgn_core.analysis.structure.at_fit import about_structure, structure_at_fit
-from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure, judge_structure
-from cgn_core.analysis.structure.sampled import flat_in_the_data
+from cgn_core.analysis.structure.labels import judge_structure
 from cgn_core.analysis.subjects import fitted_curves
 from cgn_core.analysis.thresholds import accepted_points
 from cgn_core.analysis.wording import listed
@@ -181,18 +180,18 @@ def run_analysis(
         profiling, start = find_optima(evaluator, pool, options)
         course.stage, course.profiling = PROFILES, profiling
         run_profiles(profiling, options)
-        accepted, notes = _accepted(profiling, pool, options)
-        notes += cautions.about_best_fit(runs, profiling, start)
         with course.outside_the_budget("the structure"):
             structure = judge_structure(problem, options.structure_seconds)
             structure = structure_at_fit(structure, profiling, options.structure_seconds)
         course.stage = "what makes each limit"
-        alone = profiled_without_priors(profiling, options)
-        result = _conclusions(course, profiling, alone, structure, accepted, options)
-        notes += about_priors(profiling, alone, options.level)
+        inference = Inference(profiling, structure, options)
+        result, accepted, notes = _conclusions(course, inference, pool)
+        notes += cautions.about_best_fit(runs, profiling, start)
+        notes += about_priors(profiling, inference.without_priors, options.level)
         notes += cautions.about_accuracy(profiling)
         notes += cautions.about_profiles(profiling)
         notes += cautions.about_ends(result)
+        notes += cautions.about_unconfirmed(inference.named_findings())
         notes += about_structure(result, structure, profiling)
         result = result.merge(compare(runs, labels, profiling.levels.threshold), join="exact")
         result["shrinkage"] = ("parameter", shrinkage(pool.first.z, accepted.z))
@@ -251,54 +250,51 @@ def _accepted(
 
 
 def _conclusions(
-    course: Course,
-    profiling: Profiling,
-    alone: Profiling | None,
-    structure: Structure,
-    accepted: Points,
-    options: AnalysisOptions,
-) -> xr.Dataset:
-    """All that is read from the profiles or built on them."""
+    course: Course, inference: Inference, pool: Pool
+) -> tuple[xr.Dataset, Points, list[Caution]]:
+    """Return all that is read from the profiles or built on them, and the accepted set."""
+    profiling, options = inference.profiling, inference.options
     problem, parameters = profiling.refiner.problem, profiling.refiner.problem.parameters
-    flat = flat_in_the_data(profiling.refiner, profiling.best, structure.flat)
-    compensated = np.zeros(len(parameters), bool)
-    if flat is not None:
-        compensated[np.flatnonzero(flat.compensated)] = True
-    course.left_out += [PROFILES] * any(each and each.out_of_time for each in (profiling, alone))
-    findings = judge_profiles(profiling, alone, structure.labels == UNIDENTIFIABLE, compensated)
-    region = Region.of(profiling, alone)
-    combinations: list[Combination] = course.attempt(
-        "the combinations", partial(find_combinations, region, findings, flat), []
-    )
+    accepted, notes = _accepted(profiling, pool, options)
+    combinations: list[Combination] = []
+    bands = xr.Dataset()
+
+    def further(region: Region) -> list[tuple[Functions, list[Finding]]]:
+        nonlocal combinations, bands
+        combine = partial(find_combinations, region, inference.findings, inference.flat)
+        combinations = course.attempt("the combinations", combine, [])
+        predict = partial(prediction_bands, region, accepted.z)
+        bands = course.attempt("the predictions", predict, xr.Dataset())
+        return [(own.values, [own.finding]) for own in combinations]
+
     course.stage = "the derived quantities"
-    derived = derived_limits(region, flat)
-    course.left_out += [course.stage] * bool((derived["derived_verdict"] == UNFINISHED).any())
-    best, accepted_x = parameters.to_natural(profiling.best), parameters.to_natural(accepted.z)
+    inference.settle(further)
+    findings, best = inference.findings, parameters.to_natural(profiling.best)
+    cut_short = [PROFILES] * any(own.out_of_time for own in inference.profilings)
+    cut_short += ["the derived quantities"] * any(
+        own.verdict == UNFINISHED for own in inference.derived
+    )
+    course.left_out[:0] = cut_short
     errors: xr.Dataset = course.attempt(
         "the standard errors",
         partial(standard_errors, profiling.refiner, profiling.best, findings),
         error_table(best * np.nan, best),
     )
-    bands: xr.Dataset = course.attempt(
-        "the predictions", partial(prediction_bands, region, accepted.z), xr.Dataset()
-    )
     course.stage, fit = "the fit itself", _best_fit(problem, best)
-    return xr.merge(
-        [
-            summaries.verdicts(profiling, findings),
-            structure.as_dataset(),
-            errors,
-            summaries.modes(profiling, accepted),
-            summaries.combination_table(combinations, accepted.z),
-            derived,
-            summaries.pair_profiles(profiling, findings, combinations),
-            bands,
-            fit,
-            fitted_curves(problem, fit, best, accepted_x),
-        ],
-        compat="override",
-        join="exact",
-    )
+    derived = derived_values(problem, profiling.best[None])[0]
+    parts = [
+        summaries.verdicts(profiling, findings),
+        inference.structure.as_dataset(),
+        errors,
+        summaries.modes(profiling, accepted),
+        summaries.combination_table(combinations, accepted.z),
+        summaries.findings_table("derived", list(problem.derived), derived, inference.derived),
+        summaries.pair_profiles(profiling, findings, combinations),
+        bands,
+        fit,
+        fitted_curves(problem, fit, best, parameters.to_natural(accepted.z)),
+    ]
+    return xr.merge(parts, compat="override", join="exact"), accepted, notes
 
 
 def _add_bootstrap(

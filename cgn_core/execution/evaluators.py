@@ -66,6 +66,10 @@ class Evaluator:
     def evaluations(self) -> int:
         return int(self.causes.sum() + np.sum(list(self._under_way.values())))
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return time.monotonic() >= self.deadline
+
     def without_priors(self) -> "Evaluator":
         """With the same workers, which only simulate, and the same counts."""
         other = copy.copy(self)
@@ -96,7 +100,7 @@ class Evaluator:
     ) -> Evaluation:
         if not len(request.z) and self._nothing is not None:
             return self._nothing
-        if self._within_step and time.monotonic() >= self.deadline:
+        if self._within_step and self.is_out_of_time:
             raise OutOfTimeError
         x = self.problem.parameters.to_natural(request.z)
         sent = x

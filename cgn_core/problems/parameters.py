@@ -114,7 +114,7 @@ class Parameters:
     nominal: Floats
     first_cluster: Mapping[int, Prior] = field(default_factory=dict)  # where it is not the range
     finest_step: float = 0.0  # for differences; below it they would see the objective's own noise
-    # Decades beyond the range that all but linear parameters may go; or (2, parameters) of them.
+    # Decades beyond the range that all but linear parameters may go; or (2, parameters) for all.
     room: float | Floats = _DECADES_BEYOND_RANGE
 
     @classmethod
@@ -171,7 +171,9 @@ class Parameters:
     @cached_property
     def room_of_each(self) -> Floats:
         """(2, parameters): below and above."""
-        return np.where(self.is_linear, np.inf, np.broadcast_to(self.room, (2, len(self))))
+        if isinstance(self.room, np.ndarray):
+            return self.room
+        return np.tile(np.where(self.is_linear, np.inf, self.room), (2, 1))
 
     @cached_property
     def _walls(self) -> Floats:
@@ -193,8 +195,8 @@ class Parameters:
         return np.select([is_log, self.is_linear], [1, self.width / 2], math.log(10))
 
     def decades_out(self, z: Floats) -> Floats:
-        """From the middle of each range; none on a linear scale."""
-        return abs(z - self.scaled_range.mean(axis=0)) / self.decade * ~self.is_linear
+        """From the middle of each range. A linear parameter counts, as it may be an exponent."""
+        return abs(z - self.scaled_range.mean(axis=0)) / self.decade
 
     def within(self, decades: float) -> "Parameters":
         """With room only so far from the middle of each range."""

@@ -27,6 +27,9 @@ ORDINARY = Effort((Attempt(), _PAST_ROUNDING))
 THOROUGH = Effort((*ORDINARY.attempts, Attempt(max_steps=10.0)))
 # To check an answer. It follows states that are far smaller than the others, if it can.
 EXACTING = Effort(tuple(Attempt(0.03, atol, 10.0) for atol in (1e-15, 1e-9, 1e-3)))
+# To check that in turn; and for a second opinion where it is stuck.
+FINEST = Effort(tuple(Attempt(0.01, atol, 10.0) for atol in (1e-21, 1e-12)))
+CRUDER = Effort((Attempt(3.0, 3.0), Attempt(100.0, 100.0)))
 
 
 def at_most(steps: float, looser: float = 1.0) -> Effort:

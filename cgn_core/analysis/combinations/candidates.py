@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from cgn_core.analysis.combinations.forms import Forms, oriented, products, shapes, simplicity
 from cgn_core.analysis.findings import Finding
-from cgn_core.analysis.functions.limits import Region
+from cgn_core.analysis.functions.region import Region
 from cgn_core.analysis.structure.flatness import FlatDirections
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.problems.acting_scales import back_transformed

@@ -9,7 +9,8 @@ from cgn_core.analysis.combinations.candidates import Candidates
 from cgn_core.analysis.combinations.forms import Forms, formula, logarithm_of
 from cgn_core.analysis.findings import Finding, Interval
 from cgn_core.analysis.functions.climbing import Functions
-from cgn_core.analysis.functions.limits import Region, find_limits
+from cgn_core.analysis.functions.limits import find_limits
+from cgn_core.analysis.functions.region import Region
 from cgn_core.analysis.structure.flatness import FlatDirections
 from cgn_core.arrays import Floats
 from cgn_core.problems.acting_scales import Link, back_transformed, links_of

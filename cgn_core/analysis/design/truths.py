@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from cgn_core.analysis.local_fits import Aim, Refiner
-from cgn_core.analysis.profiles.curve import Levels
+from cgn_core.analysis.profiles.nodes import Levels
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.errors import InputError

@@ -13,7 +13,7 @@ import numpy as np
 
 from cgn_core.analysis.functions.steps import Local, times
 from cgn_core.analysis.local_fits import Refiner
-from cgn_core.analysis.profiles.curve import Levels
+from cgn_core.analysis.profiles.nodes import Levels
 from cgn_core.analysis.structure.flatness import units_at
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.execution.evaluators import Evaluator
@@ -29,6 +29,8 @@ _CORRECTIONS = 3
 # A step aims inside the threshold, giving up this share of its rise, so that it seldom overshoots.
 _GIVEN_UP, _LEAST_INSIDE, _MOST_INSIDE = 0.1, 1e-5, 0.5
 _NEAR, _FAR = 0.3, 2.0  # radii at which a summit is examined
+# Shares of the width: a rise that leaves an end open, if close by, or if only room is lacking.
+_UNFINISHED, _WALLED = 0.2, 0.01
 
 
 @dataclass
@@ -55,8 +57,13 @@ class Outlook(NamedTuple):
 
     pull: Floats  # the rise that one more margin of threshold would allow
     near: Floats  # the rise that still seems possible close by
+    far: Floats  # and within two decades
     freed: Floats  # the further rise within two decades, were there no bounds
     stopped: Mask  # (climbs, parameters): at a bound that is in the way
+
+    def is_unfinished(self, at_wall: Mask, width: Floats) -> Mask:
+        """`at_wall`: some parameter has gone as far beyond its range as any may."""
+        return (self.near > _UNFINISHED * width) | (at_wall & (self.freed > _WALLED * width))
 
 
 @dataclass
@@ -119,7 +126,7 @@ class Climber:
             near, far = (local.best_step(np.full(len(rows), radius)) for radius in (_NEAR, _FAR))
             freed = local.best_step(np.full(len(rows), _FAR), within_bounds=False).rise - far.rise
             close = abs(local.room).min(axis=1) < _NEAR / 10
-            parts.append((near.pull, near.rise, freed, far.stopped & close))
+            parts.append((near.pull, near.rise, far.rise, freed, far.stopped & close))
         return Outlook(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     def _groups(self, rows: Ints) -> list[Ints]:

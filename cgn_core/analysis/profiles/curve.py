@@ -7,19 +7,19 @@ others.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import pairwise, takewhile
 
 import numpy as np
 
 from cgn_core.analysis.diligence import Diligence
 from cgn_core.analysis.findings import Interval
+from cgn_core.analysis.profiles.nodes import Crossing, Levels, Node, Task
 from cgn_core.analysis.run_points import Points
-from cgn_core.arrays import Floats
+from cgn_core.arrays import Floats, Mask
 from cgn_core.problems.parameters import Parameters
 
 _RECURRING_MODES = 5
+_NEARLY_ZERO = 1e-3  # of half the range
 # Shares of the threshold's margin.
 _FLOOR = 0.02  # a fit this close is as good as the best
 _NOTICEABLE = 0.03  # a smaller difference between nodes is not worth another optimisation
@@ -29,40 +29,6 @@ _BRACKET, _WIDEST_BRACKET, _NARROWEST_BRACKET = 0.01, 0.03, 1e-3
 # New nodes straddle the guessed crossing: by just under half the bracket, so that the pair may be
 # the last, or by a share of the way to the nearer node, as the guess may be that far off.
 _STRADDLE, _GUESS_ERROR = 0.45, 0.15
-
-
-@dataclass(eq=False)
-class Node:
-    value: float
-    z: Floats
-    objective: float
-    tried_from: dict[float, float] = field(default_factory=dict)  # neighbour's value -> objective
-    challenged: bool = False
-    released: bool = False
-    in_doubt: bool = False  # rounding errors hid whether a point here fits
-
-
-class Task(NamedTuple):
-    """Optimise with one parameter pinned, from the best of some starts."""
-
-    parameter: int
-    value: float
-    starts: list[Floats]
-    decisive: bool = False  # whether a limit may rest on it
-
-
-@dataclass(frozen=True)
-class Levels:
-    best: float
-    threshold: float
-
-    @property
-    def margin(self) -> float:
-        return self.threshold - self.best
-
-    def height(self, objective: float) -> float:
-        """0 at the best and 1 at the threshold; straight where the profile is a parabola."""
-        return math.sqrt(max(objective - self.best, 0) / self.margin)
 
 
 class Profile:
@@ -80,7 +46,7 @@ class Profile:
         self._nodes: dict[float, Node] = {}
         self._scanned: set[int] = set()
         self.window = (-math.inf, math.inf)
-        self.levels = Levels(0, 1)
+        self.levels, self._best = Levels(0, 1), math.nan
         self.unfinished = False  # whether the budget ran out while it still had tasks
 
     @property
@@ -98,7 +64,7 @@ class Profile:
 
     def aim(self, best_z: Floats, levels: Levels) -> None:
         """Set the levels, and the window: how far to go before calling a side open."""
-        self.levels = levels
+        self.levels, self._best = levels, float(best_z[self.index])
         self.add(best_z, levels.best)
         low, high = min(self._range[0], best_z[self.index]), max(self._range[1], best_z[self.index])
         reach = self._unit * self._distance
@@ -140,23 +106,34 @@ class Profile:
         for side, ordered in ((0, nodes), (1, nodes[::-1])):
             if self.accepts(ordered[0]) and not self._at_edge(ordered[0], side):
                 tasks.append(self._extension(ordered, side))
-        for inner, outer, behind in self._crossings():
+        for inner, outer, behind, _ in self._crossings():
             tasks += self._close_in(inner, outer, behind)
-        fitting = np.clip([node.value for node in nodes if self.accepts(node)], *self.window)
+        return tasks + (self._look_between() if between else [])
+
+    def _look_between(self) -> list[Task]:
+        """An open linear profile spans decades, so its gaps are measured on an asinh scale."""
+        nodes, tasks, middle = self.nodes, [], self._range.mean()
         closed = not self.accepts(nodes[0]) and not self.accepts(nodes[-1])
-        longest = (
-            np.ptp(fitting) / self._diligence.inner_nodes
-            if closed
-            else max(np.ptp(fitting) / 4, 1.5 * self._unit)
-        )
-        for left, right in pairwise(nodes if between else []):
-            ends = np.clip([left.value, right.value], *self.window)
+        compressed = self._linear and not closed
+
+        def place(values: list[float]) -> Floats:
+            units = (np.clip(values, *self.window) - middle) / self._unit
+            return np.arcsinh(units) if compressed else units
+
+        span = np.ptp(place([node.value for node in self._fitting]))
+        longest = span / self._diligence.inner_nodes if closed else max(span / 4, 1.5)
+        longest = 1.5 if compressed else longest
+        for left, right in pairwise(nodes):
+            ends = place([left.value, right.value])
             if not (self.accepts(left) and self.accepts(right) and np.ptp(ends)):
                 continue
             low, high = sorted((left, right), key=lambda node: node.objective)
-            rise = high.objective - low.objective
+            rise, nearly_zero = high.objective - low.objective, _NEARLY_ZERO * self._unit
             if np.ptp(ends) > longest / (3 if rise > 10 * self._noticeable else 1):
-                tasks.append(self._between(low, high, float(ends.mean())))
+                halfway = np.sinh(ends.mean()) if compressed else ends.mean()
+                tasks.append(self._between(low, high, float(middle + self._unit * halfway)))
+            elif compressed and left.value < 0 and right.value > nearly_zero:  # a divisor's pole
+                tasks.append(self._between(low, high, nearly_zero))
             if rise > self._noticeable:  # the lower one may lie in a better valley
                 tasks += self._retry(high, low, None)
         return tasks
@@ -166,7 +143,7 @@ class Profile:
     ) -> list[Task]:
         """Once `explore` has nothing left: try each crossing from elsewhere, and scan beyond."""
         tasks = []
-        for inner, outer, _ in self._crossings():
+        for inner, outer, *_ in self._crossings():
             if not outer.challenged:
                 outer.challenged = True
                 starts = [*others, *self._best_visited(visited, outer.value)]
@@ -203,7 +180,7 @@ class Profile:
         parameter's own bound, the window's edge, a failing model or an unfinished search are no
         evidence.
         """
-        ends, fitting = self._ends(), self._fitting
+        ends, fitting = self._believed_ends(), self._fitting
         if self.unfinished:
             ends = [-math.inf, math.inf]
         elif self.recurs():
@@ -215,6 +192,26 @@ class Profile:
             for low, high in zip(ends[::2], ends[1::2], strict=True)
         ]
 
+    def unchecked(self) -> list[Crossing]:
+        """The crossings that have yet to be confirmed, up to the first in doubt on each side."""
+        found = []
+        for side in (0, 1):
+            for own in takewhile(lambda own: not own.doubt, self._outward(side)):
+                has_changed = own.outer.objective < own.outer.checked_at - self._noticeable
+                found += [own] * (has_changed and own.outer.challenged)
+        return found
+
+    def doubt(self, side: int) -> Crossing | None:
+        """The crossing nearest to the best fit on that side which could not be confirmed."""
+        return next((own for own in self._outward(side) if own.doubt), None)
+
+    def forget(self, is_void: Callable[[Floats], Mask]) -> None:
+        """Drop the rejected nodes at such points, and look beyond the ends again."""
+        for node in self.nodes:
+            if not self.accepts(node) and is_void(node.z):
+                del self._nodes[node.value]
+                self._scanned.clear()
+
     def outermost(self, side: int) -> Floats:
         """The fit with the lowest (side 0) or highest (1) value."""
         return self._fitting[-side].z
@@ -225,17 +222,17 @@ class Profile:
 
     def recurs(self) -> bool:
         """Whether so many separate modes lie outside the range that more are to be expected."""
-        ends, (low, high) = np.reshape(self._ends(), (-1, 2)), self._range
+        ends, (low, high) = np.reshape(self._believed_ends(), (-1, 2)), self._range
         return bool(((ends[:, 1] < low) | (ends[:, 0] > high)).sum() >= _RECURRING_MODES)
+
+    def flat_stretches(self) -> list[tuple[Node, Node]]:
+        """The neighbouring nodes that both fit as well as the best."""
+        floor = self.levels.best + _FLOOR * self.levels.margin
+        return [(a, b) for a, b in pairwise(self.nodes) if max(a.objective, b.objective) <= floor]
 
     def is_ridge(self) -> bool:
         """Whether it has two ends, but between them a continuum of equally good fits."""
-        ends, floor = self._ends(), self.levels.best + _FLOOR * self.levels.margin
-        flat = sum(
-            b.value - a.value
-            for a, b in pairwise(self.nodes)
-            if max(a.objective, b.objective) <= floor
-        )
+        ends, flat = self._ends(), sum(b.value - a.value for a, b in self.flat_stretches())
         # A parabola is this low over a seventh of its interval, and a quartic over three eighths.
         return flat > 0.5 * (sum(ends[1::2]) - sum(ends[::2]))
 
@@ -250,38 +247,55 @@ class Profile:
     def _fitting(self) -> list[Node]:
         return [node for node in self.nodes if self.accepts(node)]
 
+    def _outward(self, side: int) -> list[Crossing]:
+        """The crossings on one side of the best fit, the nearest first."""
+        sign = 2 * side - 1
+        own = [c for c in self._crossings() if sign * (c.outer.value - self._best) > 0]
+        return sorted(own, key=lambda c: sign * (c.inner.value + c.outer.value))
+
+    def _believed_ends(self) -> list[float]:
+        """A side is open from the first crossing that is in doubt, whatever lies beyond."""
+        pairs = np.reshape(self._ends(), (-1, 2))
+        if above := self.doubt(1):
+            pairs = pairs[pairs[:, 0] <= above.inner.value]
+            pairs[-1, 1] = math.inf
+        if below := self.doubt(0):
+            pairs = pairs[pairs[:, 1] >= below.inner.value]
+            pairs[0, 0] = -math.inf
+        return list(pairs.ravel().tolist())
+
     def _ends(self) -> list[float]:
-        crossings = {
-            (inner.value, outer.value > inner.value): (inner, outer)
-            for inner, outer, _ in self._crossings()
-        }
+        crossings = {(c.inner.value, c.outer.value > c.inner.value): c for c in self._crossings()}
         fitting, ends = self._fitting, []
         for node in fitting:
             for upward, outermost in ((False, fitting[0]), (True, fitting[-1])):
                 pair = crossings.get((node.value, upward))
-                sound = pair is not None and math.isfinite(pair[1].objective) and pair[1].challenged
+                sound = pair is not None and math.isfinite(
+                    pair.outer.objective + pair.outer.checked_at
+                )
                 if node is outermost and not sound:
                     ends.append(math.inf if upward else -math.inf)
                 elif pair:
-                    ends.append(self._crossing(*pair))
+                    ends.append(self._crossing(pair.inner, pair.outer))
         return ends
 
     def ends_in_failure(self) -> bool:
-        return any(math.isinf(outer.objective) for _, outer, _ in self._crossings())
+        return any(math.isinf(own.outer.objective) and not own.doubt for own in self._crossings())
 
     def _at_edge(self, node: Node, side: int) -> bool:
         return node.value >= self.window[1] if side else node.value <= self.window[0]
 
-    def _crossings(self) -> list[tuple[Node, Node, Node | None]]:
-        """(accepted, rejected, the accepted one's other neighbour) for each pair of neighbours."""
+    def _crossings(self) -> list[Crossing]:
         found = []
         for ordered in (self.nodes, self.nodes[::-1]):
             for behind, inner, outer in zip([None, *ordered], ordered, ordered[1:], strict=False):
                 if self.accepts(inner) and not self.accepts(outer):
-                    found.append((inner, outer, behind))
+                    found.append(Crossing(inner, outer, behind, self.index))
         return found
 
     def _crossing(self, inner: Node, outer: Node) -> float:
+        if outer.limit is not None:
+            return outer.limit
         low, high = self.levels.height(inner.objective), self.levels.height(outer.objective)
         share = (1 - low) / (high - low) if low < high < math.inf else 0.5
         return inner.value + share * (outer.value - inner.value)
@@ -318,6 +332,8 @@ class Profile:
         fitting = [node.value for node in self._fitting]
         size = abs(inner.value) if self._linear else self._unit / math.log(10)
         extent = max(fitting) - min(fitting)
+        if self._linear and (self.reaches_edge(0) or self.reaches_edge(1)):
+            extent = min(extent, 2 * self._unit)  # the window is a thousand ranges wide
         precision = max(
             min(_WIDEST_BRACKET * extent, max(_BRACKET * size, _NARROWEST_BRACKET * extent)),
             1e-9 * size,

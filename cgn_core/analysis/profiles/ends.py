@@ -1,6 +1,5 @@
 """What makes each end of a parameter's profile: the data, or something that the user assumed."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from cgn_core.analysis.findings import (
     BOUND,
     DATA,
     MODEL,
+    NUMERICAL,
     OPEN,
     POSITIVITY,
     PRIOR,
@@ -24,6 +24,8 @@ from cgn_core.analysis.structure.flatness import units_at
 from cgn_core.arrays import Floats, Mask
 
 _NUDGE = 3e-3  # of the range
+_ACROSS = np.array([0.1, 0.35, 0.6, 0.9])  # shares of a flat stretch
+_UNCHANGED = 0.05  # of the threshold's margin
 _RUN_OFF = 1.0  # decades from its other end
 
 
@@ -55,13 +57,9 @@ def _judged(profiling: Profiling, proven: Mask, compensated: Mask) -> list[Findi
     climber = Climber(profiling.refiner, profiling.levels, np.array)
     holders, freed = _in_the_way(profiling, climber, closed)
     blocked = freed > TWOFOLD
-    closed &= ~blocked | holders.any(axis=2)  # the end of a parameter's room is no limit at all
-    for own, (has_lower, has_upper) in zip(intervals, closed, strict=True):
-        own[0] = own[0] if has_lower else own[0]._replace(lower=-math.inf)
-        own[-1] = own[-1] if has_upper else own[-1]._replace(upper=math.inf)
     free = (~closed | blocked).any(axis=1)
     flat = proven | (compensated & (compensated & free).any())
-    flat |= [closed[i].all() and profile.is_ridge() for i, profile in enumerate(profiles)]
+    flat |= [closed[i].all() and _is_ridge(profiling, own) for i, own in enumerate(profiles)]
     names = np.array(profiling.refiner.problem.parameters.names)
 
     def end(i: int, side: int) -> End:
@@ -73,6 +71,22 @@ def _judged(profiling: Profiling, proven: Mask, compensated: Mask) -> list[Findi
         return End(BOUND if blocked[i, side] else DATA, held)
 
     return [Finding(own, (end(i, 0), end(i, 1))) for i, own in enumerate(intervals)]
+
+
+def _is_ridge(profiling: Profiling, profile: Profile) -> bool:
+    """Whether a profile is flat because other parameters make up for this one.
+
+    It is also flat where the parameter has no effect, as an EC50 between two doses of a steep
+    curve. Then one fit serves for the whole stretch, and the data make both limits.
+    """
+    if not profile.is_ridge():
+        return False
+    nodes = list(dict.fromkeys(node for pair in profile.flat_stretches() for node in pair))
+    z = np.array([node.z for node in nodes])[:, None].repeat(len(_ACROSS), axis=1)
+    z[:, :, profile.index] = nodes[0].value + _ACROSS * (nodes[-1].value - nodes[0].value)
+    objective = profiling.refiner.evaluate(z.reshape(-1, z.shape[2])).objective
+    level = profile.levels.best + _UNCHANGED * profile.levels.margin
+    return not (objective.reshape(z.shape[:2]) <= level).all(axis=1).any()
 
 
 def _ends(profiling: Profiling) -> Floats:
@@ -87,8 +101,7 @@ def _in_the_way(profiling: Profiling, climber: Climber, closed: Mask) -> tuple[M
     parameters = profiling.refiner.problem.parameters
     z = _ends(profiling)
     held = parameters.at_bound(z, 0.03) & ~np.eye(len(parameters), dtype=bool)[:, None]
-    is_held = held.any(axis=2) | parameters.is_out_of_room(z)
-    index, side = np.nonzero(closed & is_held)
+    index, side = np.nonzero(closed & held.any(axis=2))
     found, freed = np.zeros_like(held), np.zeros(closed.shape)
     if len(index):
         z, own = z[index, side], (np.arange(len(index)), index)
@@ -100,8 +113,7 @@ def _in_the_way(profiling: Profiling, climber: Climber, closed: Mask) -> tuple[M
             units_at(parameters, z)[own],
         )
         # A bound that is merely within reach of the outlook does not hold this end.
-        is_stopped = found[index, side].any(axis=1) | parameters.is_out_of_room(z)
-        freed[index, side] = outlook.freed / units * is_stopped
+        freed[index, side] = outlook.freed / units * found[index, side].any(axis=1)
     constrained = _constrained(profiling) & closed[:, :, None]
     return found | constrained, np.where(constrained.any(axis=2), np.inf, freed)
 
@@ -121,6 +133,8 @@ def _constrained(profiling: Profiling) -> Mask:
 def _open_end(profiling: Profiling, profile: Profile, side: int) -> End:
     if profile.unfinished and not profile.reaches_edge(side):
         return End(UNFINISHED)
+    if crossing := profile.doubt(side):
+        return End(NUMERICAL, doubt=crossing.doubt)
     parameters, index = profiling.refiner.problem.parameters, profile.index
     bound = parameters.to_scaled(parameters.bounds)[side, index]
     if abs(profile.outermost(side)[index] - bound) < 1e-3 * parameters.width[index]:

@@ -1,5 +1,6 @@
 """All profiles refined together, a round at a time, each round one batch of optimisations."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -8,7 +9,9 @@ import numpy as np
 
 from cgn_core.analysis.far_starts import revived
 from cgn_core.analysis.local_fits import Aim, Refiner
-from cgn_core.analysis.profiles.curve import Levels, Profile, Task
+from cgn_core.analysis.profiles.confirmation import check_crossings
+from cgn_core.analysis.profiles.curve import Profile
+from cgn_core.analysis.profiles.nodes import Levels, Task
 from cgn_core.analysis.rounding.retreats import without_rounding
 from cgn_core.analysis.run_points import Points, spread_out
 from cgn_core.analysis.thresholds import Threshold
@@ -17,6 +20,7 @@ from cgn_core.execution.evaluators import OutOfTimeError
 from cgn_core.models.outcomes import Cause
 
 _MOST_ROUNDS = 120
+_WIDEST_ROOM = 1e4  # decades
 
 
 @dataclass
@@ -104,10 +108,13 @@ class Profiling:
             if self.out_of_time:
                 self._give_up(everything=True)  # the best fit itself is in doubt
                 return
-            if not tasks and not dips:
+            if not tasks and not dips and not self._is_unchecked:
                 self.complete = True
                 return
-            self._round(tasks, dips, anchor)
+            if not tasks and not dips:
+                self._confirm(anchor_z, anchor)
+            else:
+                self._round(tasks, dips, anchor)
             if self.out_of_time:
                 # What the round did find may concern profiles that had settled.
                 cut_short = self.unsettled
@@ -115,6 +122,44 @@ class Profiling:
                 self.unsettled |= cut_short
                 self._give_up(everything=self._has_improved_on(anchor))
                 return
+
+    @property
+    def _is_unchecked(self) -> bool:
+        return any(profile.unchecked() for profile in self.profiles)
+
+    def _confirm(self, best_z: Floats, levels: Levels) -> None:
+        """Check the crossings, and act on those that another start or more room may move."""
+        crossings = [own for profile in self.profiles for own in profile.unchecked()]
+        try:
+            checks = check_crossings(self.refiner, levels, best_z, crossings)
+        except OutOfTimeError:
+            self.out_of_time = True
+            return
+        tasks, walled = [], np.zeros(len(best_z), bool)
+        can_widen = self.refiner.problem.parameters.room_of_each.min(axis=0) < _WIDEST_ROOM
+        for (_, node, _, index), check in zip(crossings, checks, strict=True):
+            if check.walled is not None and (check.walled & can_widen).any():
+                walled |= check.walled & can_widen
+                continue
+            if check.better is not None and math.isinf(node.checked_at):
+                tasks.append(Task(index, node.value, [check.better]))
+            node.checked_at, node.doubt = node.objective, node.doubt or check.doubt
+            node.limit = check.limit
+        self._round(tasks, [], levels)
+        if walled.any():
+            self._widen_room(walled)
+
+    def _widen_room(self, walled: Mask) -> None:
+        """Let these parameters go as far as a double allows, as the A of A exp(r year) must."""
+        before, evaluator = self.refiner.problem.parameters, self.refiner.evaluator
+        evaluator.use_parameters(
+            replace(before, room=np.where(walled, _WIDEST_ROOM, before.room_of_each))
+        )
+        self.refiner.problem = evaluator.problem
+        held = before.among(np.flatnonzero(walled).tolist())
+        for profile in self.profiles:
+            profile.forget(lambda z: held.is_out_of_room(z[walled]))
+        self.polish(self.best[None], 1e-6)
 
     def _has_improved_on(self, anchor: Levels) -> bool:
         return anchor.best - self.levels.best > 1e-3 * anchor.margin
@@ -154,7 +199,7 @@ class Profiling:
             tasks += own
             own_dips = [] if own else profile.dips()
             dips += own_dips
-            unsettled |= {profile.index} if own or own_dips else set()
+            unsettled |= {profile.index} if own or own_dips or profile.unchecked() else set()
         self.unsettled = unsettled
         return tasks, dips
 

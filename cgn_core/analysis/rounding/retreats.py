@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from cgn_core.analysis.local_fits import Aim, Refiner
-from cgn_core.analysis.profiles.curve import Levels
-from cgn_core.analysis.rounding.jumps import FAR, FARTHEST, NEAR, largest_jump
+from cgn_core.analysis.profiles.nodes import Levels
+from cgn_core.analysis.rounding.accuracy import OVERWHELMING
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Mask
+from cgn_core.execution.jumps import FAR, FARTHEST, NEAR, rounding_error
 
 # Errors that matter, as shares of the threshold's margin: to the best fit, where every profile
-# starts; to any other fit; and those that leave it unknown whether a point fits at all.
-_FOR_THE_BEST, FOR_OTHERS, _OVERWHELMING = 1e-6, 1e-3, 0.03
+# starts, and to any other fit.
+_FOR_THE_BEST, FOR_OTHERS = 1e-6, 1e-3
 _LUCK = 10.0  # standard deviations of such errors that an optimiser may pick up
 
 
@@ -24,19 +25,20 @@ def without_rounding(
     free = np.broadcast_to(True if free is None else free, fits.z.shape)
     is_best = fits.objective <= levels.best
     is_far = refiner.problem.parameters.decades_out(fits.z) > np.where(is_best, NEAR, FAR)[:, None]
-    # A rejected point needs a look only if its own pinned value may be what spoils it.
-    is_held_far = np.asarray((is_far & ~free).any(axis=1))
+    # A rejected point needs a look only if its own pinned value may be what spoils it. A linear
+    # parameter is often that far out for good reason, and its limits are confirmed in any case.
+    is_held_far = np.asarray((is_far & ~free & ~refiner.problem.parameters.is_linear).any(axis=1))
     matters = (fits.objective <= levels.threshold) | is_held_far
     rows = np.flatnonzero(is_far.any(axis=1) & matters & np.isfinite(fits.objective))
     if not len(rows):
         return fits
     looked_for = np.where(is_best[rows], _FOR_THE_BEST, FOR_OTHERS) * levels.margin
-    error = largest_jump(refiner, fits.z[rows], looked_for)
+    error = rounding_error(refiner, fits.z[rows], looked_for)
     own, error = _retreated(refiner, fits.take(rows), error, levels.margin, aim, free[rows])
     gain = levels.best - own.objective
     own.objective[(gain > 0) & (gain <= _explained_by(error, refiner))] = levels.best
     # Slopes are lost long before values are, so a profile stops where the errors begin.
-    bearable = np.where(is_held_far[rows], FOR_OTHERS, _OVERWHELMING) * levels.margin
+    bearable = np.where(is_held_far[rows], FOR_OTHERS, OVERWHELMING) * levels.margin
     # A model that is rough at its best fit has a wider threshold instead.
     own.objective[(error > bearable) & (not refiner.is_rough)] = np.nan
     sound = Points(fits.z.copy(), fits.objective.copy())
@@ -49,7 +51,7 @@ def runs_without_rounding(
 ) -> tuple[Points, Points]:
     """Where the runs' best fit rests on such errors, none of their far points is believed."""
     aim, free = Aim(_FOR_THE_BEST * margin, iterations=150), np.ones(best.z.shape, bool)
-    error = largest_jump(refiner, best.z, aim.negligible)
+    error = rounding_error(refiner, best.z, aim.negligible)
     sound, _ = _retreated(refiner, best, error, margin, aim, free)
     if sound.objective[0] - best.objective[0] > FOR_OTHERS * margin:
         distance = refiner.problem.parameters.decades_out(visited.z)
@@ -85,7 +87,7 @@ def _retreated(
         as_good = nearer.objective <= np.maximum(allowed, aim.low_enough)
         rows = rows[as_good]
         z[rows], objective[rows] = nearer.take(as_good)
-        error[rows] = largest_jump(refiner, z[rows], _FOR_THE_BEST * margin)
+        error[rows] = rounding_error(refiner, z[rows], _FOR_THE_BEST * margin)
     return Points(z, objective), error
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from cgn_core.analysis.local_fits import Aim, Refiner
-from cgn_core.analysis.profiles.curve import Levels
-from cgn_core.analysis.rounding.jumps import FAR, FARTHEST, NEAR, grain, largest_jump
+from cgn_core.analysis.profiles.nodes import Levels
 from cgn_core.analysis.rounding.retreats import FOR_OTHERS, refitted
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats
+from cgn_core.execution.jumps import FAR, FARTHEST, NEAR, grain, is_far, rounding_error
 
 _HALFWAY = (NEAR + FAR) / 2
 _REACHES = (FARTHEST, FAR, _HALFWAY, NEAR)  # at which a wall may stand, tried in turn
@@ -24,7 +24,8 @@ def walled_off(refiner: Refiner, levels: Levels, z: Floats) -> tuple[Refiner, Po
     tolerance = _WRONG_SLOPE * refiner.difference_step * levels.margin
 
     def errors(z: Floats) -> Floats:
-        return np.maximum(grain(refiner, z), largest_jump(refiner, z, FOR_OTHERS * levels.margin))
+        dense = grain(refiner, z, is_far(parameters, z))
+        return np.maximum(dense, rounding_error(refiner, z, FOR_OTHERS * levels.margin))
 
     error = errors(z)
     room = parameters.room_of_each.copy()

@@ -6,18 +6,16 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from cgn_core.analysis.derived import derived_limits
+from cgn_core.analysis.derived import derived_values
 from cgn_core.analysis.findings import UNFINISHED
-from cgn_core.analysis.functions.limits import Region
+from cgn_core.analysis.inference import Inference
 from cgn_core.analysis.optima import find_optima, run_profiles
 from cgn_core.analysis.options import AnalysisOptions
-from cgn_core.analysis.priors import profiled_without_priors
-from cgn_core.analysis.profiles.curve import Profile, Task
-from cgn_core.analysis.profiles.ends import judge_profiles
+from cgn_core.analysis.profiles.curve import Profile
+from cgn_core.analysis.profiles.nodes import Crossing, Task
 from cgn_core.analysis.run_points import Pool
 from cgn_core.analysis.structure.at_fit import structure_at_fit
-from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, Structure
-from cgn_core.analysis.structure.sampled import flat_in_the_data
+from cgn_core.analysis.structure.labels import Structure
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
@@ -47,6 +45,9 @@ class _Skipped(Profile):
     def challenge(self, *_: Any) -> list[Task]:
         return []
 
+    def unchecked(self) -> list[Crossing]:
+        return []
+
     def dips(self) -> list[Floats]:
         return []
 
@@ -71,15 +72,15 @@ def judged(
     ]
     run_profiles(profiling, options)
     structure = structure_at_fit(structure, profiling, options.structure_seconds)
-    flat = flat_in_the_data(profiling.refiner, profiling.best, structure.flat)
-    compensated = np.zeros(len(parameters), bool)
-    if flat is not None:
-        compensated[np.flatnonzero(flat.compensated)] = True
-    alone = profiled_without_priors(profiling, options)
-    findings = judge_profiles(profiling, alone, structure.labels == UNIDENTIFIABLE, compensated)
+    inference = Inference(profiling, structure, options)
+    inference.settle()
+    findings, best = inference.findings, profiling.best
     outcome = Outcome(
-        verdict=[SKIPPED if i in skipped else own.verdict for i, own in enumerate(findings)],
-        best=parameters.to_natural(profiling.best).tolist(),
+        verdict=[own.verdict for own in (*findings, *inference.derived)],
+        best=[
+            *parameters.to_natural(best).tolist(),
+            *derived_values(problem, best[None])[0].tolist(),
+        ],
         intervals=[],
         failure="",
     )
@@ -87,16 +88,13 @@ def judged(
         z = np.array(finding.intervals)
         x = parameters.among([index]).to_natural(z[..., None])[..., 0]
         outcome["intervals"].append(np.where(np.isinf(z), z, x).tolist())
-    if problem.derived:
-        table = derived_limits(Region.of(profiling, alone), flat)
-        outcome["verdict"] += table["derived_verdict"].values.tolist()
-        outcome["best"] += table["derived_best"].values.tolist()
-        parts = [table[f"derived_interval_{part}"].values for part in ("lower", "upper", "best")]
-        outcome["intervals"] += [own[~np.isnan(own[:, 0])].tolist() for own in np.transpose(parts)]
-    if UNFINISHED in outcome["verdict"] or any(
-        own and own.out_of_time for own in (profiling, alone)
-    ):
+    outcome["intervals"] += [np.array(own.intervals).tolist() for own in inference.derived]
+    for index in skipped:
+        outcome["verdict"][index] = SKIPPED
+    if UNFINISHED in outcome["verdict"] or any(own.out_of_time for own in inference.profilings):
         raise InputError("the analysis did not end within `budget_seconds`.")
+    if not all(own.complete for own in inference.profilings):
+        raise InputError("some profiles did not converge.")
     return outcome
 
 
