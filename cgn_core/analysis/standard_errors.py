@@ -8,9 +8,11 @@ import xarray as xr
 from cgn_core.analysis.findings import Finding
 from cgn_core.analysis.freedom import count_freedom
 from cgn_core.analysis.local_fits import Refiner
+from cgn_core.analysis.rank import determined_directions
+from cgn_core.analysis.thresholds import noise_is_unknown
 from cgn_core.arrays import Floats
 
-_FLAT = 1e-9  # an eigenvalue of the scaled curvature, against the largest
+_FLAT = 3e-5  # a singular value of the scaled Jacobian, against the largest
 _STEP = 0.3  # of the standard error that a parameter would have if the others were known
 _AT_A_BOUND = 1e-6  # of the range
 
@@ -19,13 +21,18 @@ def standard_errors(refiner: Refiner, z: Floats, findings: Sequence[Finding]) ->
     """On the natural scale, and in per cent. Only a determined parameter has one."""
     problem, parameters = refiner.problem, refiner.problem.parameters
     current = refiner.evaluate(z[None])
-    curvature = refiner.quadratic_model(z[None], current).curvature[0]
-    free = (np.diag(curvature) > 0) & ~parameters.at_bound(z, _AT_A_BOUND)
-    scale = np.where(free, np.diag(curvature), np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
-    seen = values > max(_FLAT, (10 * refiner.difference_step) ** 2) * values[-1]
+    jacobian = refiner.quadratic_model(z[None], current).jacobian[0]
+    lengths = np.linalg.norm(jacobian, axis=0)
+    free = (lengths > 0) & ~parameters.at_bound(z, _AT_A_BOUND)
+    scale = 1 / np.where(free, lengths, np.inf)
+    _, values, vectors = np.linalg.svd(jacobian * scale, full_matrices=False)
+    seen = int((values > max(_FLAT, 10 * refiner.difference_step) * values[0]).sum())
+    if seen < free.sum():  # a direction may be weak only because parameters are collinear
+        mean_square = current.objective[0] / len(jacobian) if noise_is_unknown(problem) else 1.0
+        basis = determined_directions(refiner, z, current, jacobian * free, np.sqrt(mean_square))
+        seen = max(seen, basis.shape[1])
     # Steps along these change the objective by 1, if Fisher's information is the curvature.
-    axes = vectors[:, seen] / np.sqrt(values[seen]) * scale[:, None]
+    axes = vectors[:seen].T / values[:seen] * scale[:, None]
     covariance = np.eye(axes.shape[1])
     if not problem.is_sum_of_squares:
         covariance = _observed_covariance(refiner, z, axes, current.objective[0])
