@@ -22,6 +22,8 @@ from cgn_core.analysis.thresholds import (
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator, OutOfTimeError
+from cgn_core.problems.acting_scales import on_acting_scales
+from cgn_core.problems.problem import Problem
 
 _LEADERS = 8  # of the runs' points, evaluated again
 # Gains at which a polish ends, as shares of the threshold's margin.
@@ -91,6 +93,18 @@ def settle_threshold(profiling: Profiling, options: AnalysisOptions) -> bool:
         profiling.threshold = replace(found, extra=profiling.threshold.extra)
     refuse_exact_fit(problem, profiling.threshold, before.best)
     return abs(profiling.levels.threshold - before.threshold) > 0.01 * before.margin
+
+
+def default_threshold(problem: Problem, x: Floats, objective: float) -> float:
+    """Return the threshold that an analysis with default options gives the best fit `x`."""
+    problem = on_acting_scales(problem)
+    refiner = Refiner(problem, Evaluator(problem))
+    z = problem.parameters.clip(problem.parameters.to_scaled(x))
+    with np.errstate(all="ignore"):
+        refiner.calibrate(z)
+        threshold = choose_threshold(problem, AnalysisOptions(), count_freedom(refiner, z))
+    refuse_exact_fit(problem, threshold, objective)
+    return threshold(objective)
 
 
 def _confirmed_best(refiner: Refiner, ranked: Points) -> Points:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cgn_core.analysis.optima import default_threshold
+from cgn_core.analysis.thresholds import ExactFitError
 from cgn_core.arrays import Floats
 from cgn_core.cli.choosing import chosen_problem
 from cgn_core.cli.groups import groups
@@ -64,7 +66,10 @@ def _summarise(trajectory: Trajectory, problem: Problem) -> None:
         print(attributes["trust"])
 
     best, parameters = float(np.nanmin(objective)), problem.parameters
-    limit = best + FITS * unit(problem, best)
+    try:
+        limit = default_threshold(problem, trajectory.last("x")[np.nanargmin(objective)], best)
+    except ExactFitError:  # so an analysis has no threshold to agree with
+        limit = best + FITS * unit(problem, best)
     fitting = np.argsort(objective, kind="stable")[: np.count_nonzero(objective <= limit)]
     x = trajectory.last("x")[fitting]
     found = groups(parameters.to_scaled(x).clip(*parameters.scaled_bounds) / parameters.width)
