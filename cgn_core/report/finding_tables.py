@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from cgn_core.analysis.findings import (
     BOUND,
     DATA,
     MODEL,
+    NUMERICAL,
     OPEN,
     POSITIVITY,
     PRIOR,
@@ -29,9 +31,11 @@ _MAKERS = {
     POSITIVITY: "{} > 0",
     PRIOR: "prior of {}",
     MODEL: "the model's form",
+    NUMERICAL: NUMERICAL,
     UNFINISHED: UNFINISHED,
 }
 _LIMITS = ("verdict", "best", "lower", "upper")
+_BACK = ("back_best", "back_lower", "back_upper")
 _MADE_BY = ("low end made by", "high end made by")
 
 
@@ -77,14 +81,58 @@ def _table(
     texts: list[Sequence[str]] = []
     for row in rows:
         lower, upper, best = spelled(*(float(row[column]) for column in (3, 4, 2)))
-        ends = [
-            UNFINISHED if maker == UNFINISHED else "at bound" if text == "open" and maker else text
-            for text, maker in zip((lower, upper), row[-2:], strict=True)
-        ]
+        ends = map(_end_in_words, (lower, upper), row[-2:])
         texts.append([*map(display, row[:2]), best, *ends, *map(_rounded, row[5:])])
     order = decided_first(analysis[f"{prefix}verdict"].values).tolist()
     columns = [kind, *_LIMITS, *extra, *_MADE_BY]
-    return Table(name, name.capitalize(), caption, columns, rows, 2000, texts, order)
+    if any(NUMERICAL in row[-2:] for row in rows):
+        caption += (
+            " At a “numerical” end the fit got worse, but not surely because of the data; the "
+            "cautions say why."
+        )
+    table = Table(name, name.capitalize(), caption, columns, rows, 2000, texts, order)
+    return _with_back_transformed(table, analysis, prefix)
+
+
+def _end_in_words(text: str, maker: Cell) -> str:
+    if maker == UNFINISHED:
+        return UNFINISHED
+    return "at bound" if text == "open" and maker not in ("", NUMERICAL) else text
+
+
+def back_transformed(own: xr.Dataset, prefix: str = "") -> str:
+    """Spell out what one logarithm or logit stands for: "exp(lV) = 31 (27 to 36)"."""
+    formula = own.get(f"{prefix}back_transformed")
+    if formula is None or not formula.item():
+        return ""
+    best, lower, upper = (own[prefix + part].item() for part in _BACK)
+    first, last, middle = spelled(lower, upper, best)
+    if math.isfinite(lower) and math.isfinite(upper):
+        return f"{formula.item()} = {middle} ({first} to {last})"
+    if math.isfinite(lower) or math.isfinite(upper):
+        return f"{formula.item()} " + (
+            f"above {first}" if math.isfinite(lower) else f"below {last}"
+        )
+    return f"{formula.item()} open"
+
+
+def _with_back_transformed(table: Table, analysis: xr.Dataset, prefix: str) -> Table:
+    """Add one column to the page, and its numbers to the CSV, if any quantity has such a value."""
+    formulas = analysis.get(f"{prefix}back_transformed")
+    if formulas is None or not (formulas != "").any():
+        return table
+    numbers = rows_of(formulas, *(analysis[prefix + part] for part in _BACK))
+    hidden = [f"back-transformed {part}" for part in _LIMITS[1:]]
+    return replace(
+        table,
+        columns=[*table.columns, "back-transformed", *hidden],
+        rows=[[*row, *more] for row, more in zip(table.rows, numbers, strict=True)],
+        texts=[
+            [*row, back_transformed(analysis.isel({formulas.dims[0]: i}), prefix), "", "", ""]
+            for i, row in enumerate(table.texts)
+        ],
+        hidden=hidden,
+    )
 
 
 def verdicts(analysis: xr.Dataset) -> Table:
