@@ -17,6 +17,7 @@ from cgn_core.arrays import Floats
 from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.first_cluster import first_cluster, generator
+from cgn_core.execution.numerical_check import DOUBT, numerical_warning
 from cgn_core.files.documents import Schema
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.predictors import Labelled
@@ -194,9 +195,13 @@ class Fit:
         self._summarise(trajectory, FINISHED)
         stopped = "converged" if self.solver.finished(state) else "iteration limit"
         trajectory.attributes |= {"stopped": stopped, **self.solver.attributes(state)}
-        trajectory.final = self.solver.results(state) | self.solver.problem.model.details(
-            trajectory.last("x")
-        )
+        x, objective = trajectory.last("x"), trajectory.last("objective")
+        best = int(np.nanargmin(objective))
+        if warning := numerical_warning(self.evaluator, x[best], objective[best]):
+            trajectory.attributes["warning"] = warning
+            if "trust" in trajectory.attributes:
+                trajectory.attributes["trust"] = DOUBT
+        trajectory.final = self.solver.results(state) | self.solver.problem.model.details(x)
         if trajectory.attributes["predictions"] == "final":
             trajectory.final["prediction"] = Labelled(
                 ("point", "observation"), state.current.prediction
