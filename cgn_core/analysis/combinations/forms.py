@@ -73,14 +73,16 @@ def _pairs(terms: Ints, signs: Sequence[int]) -> Iterator[Forms]:
 
 
 def shapes(members: Sequence[int], size: int) -> Iterator[Forms]:
-    """Products of two to four members, sums of up to six, and sums of two small products."""
+    """Products of two to four members, sums and differences, and sums of two small products."""
     for count in (2, 3, 4):
         patterns = itertools.product((1, -1, 2, -2) if count <= 3 else (1, -1), repeat=count)
         yield products(_placed(members, size, [p for p in patterns if p[0] > 0 and 1 in np.abs(p)]))
+    single = np.eye(size, dtype=np.int8)
     for count in range(3, 7):
         used = np.nonzero(_placed(members, size, [[1] * count]))[1].reshape(-1, count)
-        yield Forms(np.ones(used.shape, np.int8), np.eye(size, dtype=np.int8)[used])
-    single = np.eye(size, dtype=np.int8)
+        signed = count <= 4 and len(used) << count - 1 <= _MOST_TRIED
+        for signs in itertools.product((1, -1) if signed else (1,), repeat=count - 1):
+            yield Forms(np.tile([1, *signs], (len(used), 1)), single[used])
     yield from _pairs(single[list(members)], (1, -1))
     # A determined parameter cannot be divided out of one term, so here all may take part.
     small = [
@@ -92,20 +94,32 @@ def shapes(members: Sequence[int], size: int) -> Iterator[Forms]:
         yield forms[(abs(forms.powers).sum(axis=(1, 2)) > 2) & ~outside]
 
 
+def variance_sums(members: Sequence[int], size: int) -> Iterator[Forms]:
+    """Sums of two to four members, each of which may be a variance or an sd."""
+    for count in (2, 3, 4):
+        used = np.nonzero(_placed(members, size, [[1] * count]))[1].reshape(-1, count)
+        for powers in itertools.product((1, 2), repeat=count):
+            terms = np.eye(size, dtype=np.int8)[used] * np.array(powers, np.int8)[:, None]
+            yield Forms(np.ones(used.shape, np.int8), terms)
+
+
 def _rank_below(name: str) -> int:
     matches = [rank for rank, form in enumerate(_DENOMINATORS) if re.fullmatch(form, name, re.I)]
     return max(matches, default=-1)
 
 
 def oriented(names: Sequence[str], form: Forms) -> Forms:
-    """One product, or its reciprocal if that is how it is usually written."""
+    """A form as it is usually written: a product or its reciprocal, a sum before a difference."""
+    if form.signs.shape[1] > 1:
+        order = np.argsort(-form.signs[0], kind="stable")
+        return Forms(form.signs[:, order], form.powers[:, order])
     powers = form.powers[0, 0]
     lowest = max(
         np.flatnonzero(powers).tolist(), key=lambda index: (_rank_below(names[index]), index)
     )
     usual = _rank_below(names[lowest]) >= 0 or not powers.sum()
     turned = powers[lowest] > 0 if usual else powers.sum() < 0
-    if form.signs.shape[1] > 1 or not ((turned and powers.min() < 0) or powers.max() <= 0):
+    if not ((turned and powers.min() < 0) or powers.max() <= 0):
         return form
     return Forms(form.signs, -form.powers)
 
