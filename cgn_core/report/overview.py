@@ -10,7 +10,7 @@ from cgn_core.analysis.findings import BOUND, DATA, UNFINISHED
 from cgn_core.arrays import Floats
 from cgn_core.report import style
 from cgn_core.report.content import Figure
-from cgn_core.report.finding_tables import decided_first, spelled
+from cgn_core.report.finding_tables import back_transformed, decided_first, spelled
 
 _MOST_ROWS, _MOST_UNDETERMINED = 24, 8
 _BEYOND = 0.55  # widths of the range that are drawn on each side of it
@@ -27,7 +27,8 @@ def intervals(analysis: xr.Dataset, run: xr.Dataset) -> Figure:
     order = decided_first(analysis["verdict"].values)
     decided = int((analysis["verdict"] != "unidentifiable").sum())
     shown = order[: min(_MOST_ROWS, max(decided + _MOST_UNDETERMINED, _MOST_ROWS // 2))]
-    figure, (axes,) = style.panels(1, 1, 0.5 + 0.34 * len(shown))
+    below = [back_transformed(analysis.isel(parameter=index)) for index in shown]
+    figure, (axes,) = style.panels(1, 1, 0.5 + (0.44 if any(below) else 0.34) * len(shown))
     axes.axvspan(0, 1, color="#eef1f4", linewidth=0)
     for row, index in enumerate(shown):
         own = analysis.isel(parameter=index)
@@ -39,7 +40,12 @@ def intervals(analysis: xr.Dataset, run: xr.Dataset) -> Figure:
         # A bar would say that all its values fit.
         is_unfinished = own["verdict"] == UNFINISHED
         words = UNFINISHED if is_unfinished else _in_words(own, _draw(axes, row, own, span, bounds))
-        axes.text(1.02, row, words, transform=axes.get_yaxis_transform(), va="center")
+        beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center"}
+        if below[row] and not is_unfinished and words != "open":
+            axes.text(1.02, row - 0.17, words, **beside)
+            axes.text(1.02, row + 0.23, style.short(below[row], 44), size=8.5, **beside)
+        else:
+            axes.text(1.02, row, words, **beside)
     axes.set(xlim=(-_BEYOND - 0.03, 1.03 + _BEYOND), ylim=(len(shown) - 0.5, -0.7), xticks=[])
     axes.set_yticks(range(len(shown)), map(style.short, analysis["parameter"].values[shown]))
     axes.tick_params(length=0, labelsize=10.5)

@@ -126,6 +126,8 @@ def _sections(subject: Subject, summary: Summary) -> list[Section]:
     else:
         best, threshold = analysis.attrs["best_objective"], analysis.attrs["threshold"]
         comparison, named = analysis, {table.name: table for table in tables.of_analysis(analysis)}
+        # A logarithm with a positive range is on a log scale in the run alone.
+        run = run.assign(scale=("parameter", analysis["scale"].values))
         accepted = scaled(run, analysis["accepted_x"].values)
 
     def present(*names: str) -> list[Any]:
