@@ -27,7 +27,8 @@ def test_verdicts_limits_and_best_fit_are_the_known_ones(name):
     for variable in ("verdict", "structural", "lower", "upper"):
         wanted = expected.get(variable, {})
         found = {key: result[variable].sel(parameter=key).item() for key in wanted}
-        assert found == pytest.approx(wanted, rel=0.01)
+        is_limit = variable in ("lower", "upper")
+        assert found == (pytest.approx(wanted, rel=0.01) if is_limit else wanted)
     assert set(expected.get("combinations", [])) <= set(result.combination.values)
 
 

@@ -11,7 +11,7 @@ from cgn_core.analysis.far_starts import revived
 from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.profiles.confirmation import check_crossings
 from cgn_core.analysis.profiles.curve import Profile
-from cgn_core.analysis.profiles.nodes import Levels, Task
+from cgn_core.analysis.profiles.nodes import Crossing, Levels, Task
 from cgn_core.analysis.rounding.retreats import without_rounding
 from cgn_core.analysis.run_points import Points, spread_out
 from cgn_core.analysis.thresholds import Threshold
@@ -104,17 +104,16 @@ class Profiling:
             if self._has_improved_on(anchor):
                 self.polish(self.best[None], 1e-6)
                 anchor, anchor_z = self.levels, self.best
-            tasks, dips = self._plan(anchor_z, anchor)
+            tasks, dips, crossings = self._plan(anchor_z, anchor)
             if self.out_of_time:
                 self._give_up(everything=True)  # the best fit itself is in doubt
                 return
-            if not tasks and not dips and not self._is_unchecked:
+            if not self.unsettled:
                 self.complete = True
                 return
-            if not tasks and not dips:
-                self._confirm(anchor_z, anchor)
-            else:
-                self._round(tasks, dips, anchor)
+            self._round(tasks, dips, anchor)
+            if crossings and not self.out_of_time and not self._has_improved_on(anchor):
+                self._confirm(crossings, anchor_z, anchor)
             if self.out_of_time:
                 # What the round did find may concern profiles that had settled.
                 cut_short = self.unsettled
@@ -123,13 +122,8 @@ class Profiling:
                 self._give_up(everything=self._has_improved_on(anchor))
                 return
 
-    @property
-    def _is_unchecked(self) -> bool:
-        return any(profile.unchecked() for profile in self.profiles)
-
-    def _confirm(self, best_z: Floats, levels: Levels) -> None:
+    def _confirm(self, crossings: list[Crossing], best_z: Floats, levels: Levels) -> None:
         """Check the crossings, and act on those that another start or more room may move."""
-        crossings = [own for profile in self.profiles for own in profile.unchecked()]
         try:
             checks = check_crossings(self.refiner, levels, best_z, crossings)
         except OutOfTimeError:
@@ -172,15 +166,18 @@ class Profiling:
         if dips:
             self.polish(np.array(dips), 1e-3)
         try:
-            failed = self._perform(tasks, anchor) if tasks else []
+            failed = self._perform(tasks, anchor)
             if again := [task for task in failed if task.decisive]:
                 with self.refiner.trying_harder():
                     self._perform(again, anchor)
         except OutOfTimeError:
             self.out_of_time = True
 
-    def _plan(self, best_z: Floats, levels: Levels) -> tuple[list[Task], list[Floats]]:
-        accepted, tasks, dips = self.accepted(), [], []
+    def _plan(
+        self, best_z: Floats, levels: Levels
+    ) -> tuple[list[Task], list[Floats], list[Crossing]]:
+        """Return the next round's work. A profile that needs no more fits is checked."""
+        accepted, tasks, dips, crossings = self.accepted(), [], [], []
         accepted = accepted.within(levels.threshold)
         width, diligence = self.refiner.problem.parameters.width, self.refiner.diligence
         # Accepted points far out may sit where nothing has an effect, so two come from the range.
@@ -199,12 +196,16 @@ class Profiling:
             tasks += own
             own_dips = [] if own else profile.dips()
             dips += own_dips
-            unsettled |= {profile.index} if own or own_dips or profile.unchecked() else set()
+            unchecked = [] if own or own_dips else profile.unchecked()
+            crossings += unchecked
+            unsettled |= {profile.index} if own or own_dips or unchecked else set()
         self.unsettled = unsettled
-        return tasks, dips
+        return tasks, dips, crossings
 
     def _perform(self, tasks: list[Task], levels: Levels) -> list[Task]:
         """Gives those on which the integrator was stuck."""
+        if not tasks:
+            return []
         parameters = self.refiner.problem.parameters
         owner = np.repeat(np.arange(len(tasks)), [len(task.starts) for task in tasks])
         pinned = np.array([task.parameter for task in tasks])
