@@ -155,7 +155,8 @@ def run_analysis(
     checkpoint: Path | None = None,
 ) -> xr.Dataset:
     """The checkpoint is left for the caller to discard, once the result is safe."""
-    evaluator.use_parameters(on_acting_scales(evaluator.problem).parameters)
+    acting = on_acting_scales(evaluator.problem, lambda x: evaluator.simulate(x, None).prediction)
+    evaluator.use_parameters(acting.parameters)
     problem = evaluator.problem
     options = options.model_copy(update={"resample": bootstrap.kind_of(problem, options)})
     if problem.profiles_noise_out and options.tolerance not in (None, problem.tolerance):

@@ -52,6 +52,7 @@ def with_back_transformed(table: xr.Dataset, kind: str, links: Sequence[Link | N
     An open end stays infinite. A quantity that is neither has an empty name, and NaN.
     """
     prefix, names = "" if kind == "parameter" else f"{kind}_", table[kind].values.tolist()
+    links = [link if link and link.is_exact else None for link in links]
     parts = ("best", "lower", "upper")
     values = np.full((len(parts), len(links)), np.nan)
     for index, link in enumerate(links):

@@ -34,7 +34,8 @@ def numerical_warning(evaluator: Evaluator, x: Floats, objective: float) -> str:
     """Return why the best fit `x` cannot be trusted, or "". The run's counts do not change."""
     own = copy.copy(evaluator)
     own.causes, own.messages = evaluator.causes.copy(), {}
-    own.use_parameters(on_acting_scales(own.problem).parameters)
+    if own.problem.symbolic:  # a black box would have to be evaluated for it
+        own.use_parameters(on_acting_scales(own.problem).parameters)
     parameters, one = own.problem.parameters, max(unit(own.problem, objective), _POOR * objective)
     z = parameters.clip(parameters.to_scaled(x[None]))
     far = is_far(parameters, z)

@@ -5,7 +5,7 @@ those of `k` on a log scale. Here the solver's scale is log10 k, and the natural
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgn_core.arrays import Floats, Mask
+from cgn_core.problems.exponents import exponent_rates
 from cgn_core.problems.parameters import Parameters, transform
 from cgn_core.problems.problem import Problem
 
@@ -24,6 +25,7 @@ class Link(NamedTuple):
 
     scale: str
     rate: float
+    is_exact: bool = True  # a black box does not show the sign, nor a logit from a logarithm
 
     @property
     def factor(self) -> float:
@@ -98,21 +100,34 @@ def back_transformed(parameters: Parameters) -> Parameters:
     return Parameters(tuple(names), parameters.scales, ends, bounds, nominal)
 
 
-def on_acting_scales(problem: Problem) -> Problem:
-    """Return the problem with each parameter on the scale on which its equations use it."""
+def on_acting_scales(
+    problem: Problem, predict: Callable[[Floats], Floats] | None = None
+) -> Problem:
+    """Return the problem with each parameter on the scale on which its model uses it.
+
+    A black box is evaluated to find that out, by `predict` if it is given.
+    """
     parameters, symbolic = problem.parameters, problem.symbolic
-    if symbolic is None or isinstance(parameters, ActingParameters):
+    if isinstance(parameters, ActingParameters):
         return problem
+    if symbolic is None:
+        rates = exponent_rates(parameters, predict or (lambda x: problem.simulate(x).prediction))
+        found = {index: Link("log", rate, False) for index, rate in rates.items()}
+        # It is never given a value that its scale rules out.
+        unscaled = {index: parameters.bounds[:, index] for index in found}
+    else:
+        found = {index: Link(*own) for index, own in symbolic.links.items()}
+        unscaled = {index: np.array(own) for index, own in symbolic.unscaled.items()}
     links: list[Link | None] = [None] * len(parameters)
     bounds = parameters.bounds.copy()
-    for index, link in ((i, Link(*found)) for i, found in symbolic.links.items()):
+    for index, link in found.items():
         if abs(parameters.range[:, index]).max() * link.factor > _WIDEST[link.scale]:
             continue
         if parameters.is_linear[index]:
             links[index] = link
         # A positive range alone does not make a logarithm positive. The k of exp(-k) is a rate.
-        elif index in symbolic.unscaled and index not in problem.priors and link.rate != -1:
-            links[index], bounds[:, index] = link, symbolic.unscaled[index]
+        elif index in unscaled and index not in problem.priors and link.rate != -1:
+            links[index], bounds[:, index] = link, unscaled[index]
     if not any(links):
         return problem
     return replace(problem, parameters=_with_links(replace(parameters, bounds=bounds), links))
