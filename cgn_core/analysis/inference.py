@@ -5,7 +5,7 @@ the functions' climbs reach go back to the profiles, and to the other functions.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -39,9 +39,10 @@ class Inference:
     derived: list[Finding] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.flat = flat_in_the_data(
-            self.profiling.refiner, self.profiling.best, self.structure.flat
-        )
+        refiner, is_proven = self.profiling.refiner, UNIDENTIFIABLE in self.structure.labels
+        self.flat = flat_in_the_data(refiner, self.profiling.best, self.structure.flat, is_proven)
+        if self.flat is None and not refiner.is_rough:
+            self.structure = replace(self.structure, flat=None)
         self.without_priors = profiled_without_priors(self.profiling, self.options)
 
     @property

@@ -214,7 +214,7 @@ def run_analysis(
         warnings=[
             note.text for note in sorted(notes, key=lambda note: not note.headline) if note.text
         ],
-        structure=structure.summary,
+        structure=inference.structure.summary,
         reading=list(reading.lines),
         best_objective=profiling.levels.best,
         threshold=profiling.levels.threshold,

@@ -132,10 +132,12 @@ def units_at(parameters: Parameters, z: Floats) -> Floats:
     return np.where(scales == "linear", linear, np.where(scales == "log", 1 / math.log(10), 1.0))
 
 
-def jittered(parameters: Parameters, z: Floats, rng: np.random.Generator) -> Floats:
+def jittered(
+    parameters: Parameters, z: Floats, rng: np.random.Generator, by: float = 0.3
+) -> Floats:
     """Near `z` but nothing special, with room for differences before any bound."""
     floor, ceiling = parameters.scaled_bounds
-    reach = np.minimum(0.3 * units_at(parameters, z), (ceiling - floor) / 8)
+    reach = np.minimum(by * units_at(parameters, z), (ceiling - floor) / 8)
     return z.clip(floor + 2 * reach, ceiling - 2 * reach) + reach * rng.uniform(-1, 1, len(z))
 
 
@@ -145,6 +147,7 @@ def slopes_at(
     z: Floats,
     count: int,
     skip_kinks: bool = False,
+    step: float = _STEP,
 ) -> Slopes | None:
     """Of `values`, (points, parameters) -> (points, rows), in the first `count` parameters.
 
@@ -152,7 +155,7 @@ def slopes_at(
     """
     floor, ceiling = parameters.scaled_bounds
     units = units_at(parameters, z)[:count]
-    steps = np.minimum(_STEP * units, np.minimum(z - floor, ceiling - z)[:count] / 4)
+    steps = np.minimum(step * units, np.minimum(z - floor, ceiling - z)[:count] / 4)
     columns, errors = [], []
     # Eight parameters fill the engine's lanes three times.
     for group in np.array_split(np.arange(count), math.ceil(count / 8)):
