@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cgn_core.arrays import Floats, Mask
-from cgn_core.problems.exponents import exponent_rates
+from cgn_core.problems.exponents import exponents
 from cgn_core.problems.parameters import Parameters, transform
 from cgn_core.problems.problem import Problem
 
@@ -25,7 +25,7 @@ class Link(NamedTuple):
 
     scale: str
     rate: float
-    is_exact: bool = True  # a black box does not show the sign, nor a logit from a logarithm
+    is_exact: bool = True  # a black box does not show the sign, nor every logit as one
 
     @property
     def factor(self) -> float:
@@ -111,8 +111,8 @@ def on_acting_scales(
     if isinstance(parameters, ActingParameters):
         return problem
     if symbolic is None:
-        rates = exponent_rates(parameters, predict or (lambda x: problem.simulate(x).prediction))
-        found = {index: Link("log", rate, False) for index, rate in rates.items()}
+        seen = exponents(parameters, predict or (lambda x: problem.simulate(x).prediction))
+        found = {index: Link(*own, is_exact=False) for index, own in seen.items()}
         # It is never given a value that its scale rules out.
         unscaled = {index: parameters.bounds[:, index] for index in found}
     else:

@@ -6,6 +6,7 @@ for each time, and most parameters have none.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -22,8 +23,13 @@ _MOVED = 1e-6  # the relative change of a prediction that depends on the paramet
 _FEWEST, _SHARE = 3, 0.9  # of the predictions that must agree
 
 
-def exponent_rates(parameters: Parameters, predict: Callable[[Floats], Floats]) -> dict[int, float]:
-    """Return r for each parameter p that acts as exp(r * p) or exp(-r * p)."""
+def exponents(
+    parameters: Parameters, predict: Callable[[Floats], Floats]
+) -> dict[int, tuple[str, float]]:
+    """Return (`log`, r) for each parameter p that acts as exp(r * p) or exp(-r * p).
+
+    One in whose expit the predictions are linear, as in a bioavailability's, gets (`logit`, 1).
+    """
     middle = parameters.to_natural(parameters.scaled_range.mean(axis=0))
     is_plain = np.isin(parameters.scales, ("linear", "log"))
     ladders = {}
@@ -37,13 +43,21 @@ def exponent_rates(parameters: Parameters, predict: Callable[[Floats], Floats]) 
     if not ladders:
         return {}
     predictions = np.split(predict(np.vstack(list(ladders.values()))), len(ladders))
+    rates, linear = [], Counter[int]()
     with np.errstate(all="ignore"):
-        rates = [(key[0], _common_rate(own)) for key, own in zip(ladders, predictions, strict=True)]
+        for ((index, _), x), own in zip(ladders.items(), predictions, strict=True):
+            rates.append((index, _common_rate(own)))
+            linear[index] += _is_linear(own, 1 / (1 + np.exp(-x[:, index])))
     found = {i: base for i, rate in rates for base in _RATES if abs(rate / base - 1) < _SAME}
     # A power such as EC50^hill has any rate, and is taken to have the base of the others.
     if len(bases := set(found.values())) == 1:
         found |= dict.fromkeys((i for i, rate in rates if not math.isnan(rate)), bases.pop())
-    return found
+    return {i: ("logit", 1.0) if linear[i] == 2 else ("log", rate) for i, rate in found.items()}
+
+
+def _is_linear(predictions: Floats, values: Floats) -> bool:
+    slopes = (predictions[1:] - predictions[0]) / (values[1:] - values[0])[:, None]
+    return bool(np.ptp(slopes, axis=0).max() < _STEADY * abs(slopes).max())
 
 
 def _common_rate(predictions: Floats) -> float:
