@@ -17,7 +17,7 @@ class NoiseGroup(NamedTuple):
     """Observations whose noise level is estimated together."""
 
     rows: Ints
-    determined: float  # directions; a fraction where groups share one
+    determined: float  # directions; a fraction where groups share one, or one is borderline
     parameters: Ints  # those that only set its sd
 
     @property
@@ -42,7 +42,8 @@ def count_freedom(refiner: Refiner, z: Floats) -> list[NoiseGroup]:
     slopes = refiner.quadratic_model(z[None], current).jacobian[0]
     sd = float(np.sqrt(current.objective[0] / count)) if unknown else 1.0
     directions = determined_directions(refiner, z, current, slopes[:count], sd)
-    determined, lengths = directions.shape[1], np.linalg.norm(slopes[:count], axis=0)
+    determined = round(float(np.square(directions).sum()), 9)
+    lengths = np.linalg.norm(slopes[:count], axis=0)
     if not noise.has_sd.any():
         return [NoiseGroup(np.arange(count), determined, np.arange(0))]
 

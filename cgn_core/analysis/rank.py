@@ -24,7 +24,10 @@ _ROUNDING = 1e-13  # of the strongest direction
 def determined_directions(
     refiner: Refiner, z: Floats, current: Evaluation, jacobian: Floats, sd: float
 ) -> Floats:
-    """Return an orthonormal basis, (observations, directions), of those that the data determine.
+    """Return an orthogonal basis, (observations, directions), of those that the data determine.
+
+    A column's squared length is 1, or less for a direction whose effect only just fades: it counts
+    in part, so that no limit jumps on a small change of the problem.
 
     `jacobian` is that of the weighted residuals at `z`, whose noise has the size `sd`.
     """
@@ -38,20 +41,22 @@ def determined_directions(
     resolved = (shape > _RESOLVED * min(refiner.difference_step, 1e-4)).sum()
     axes = right.T * reach[:, None]
 
-    def counts(k: int) -> bool:
+    def weight(k: int) -> float:
         # A linear parameter's reach is only a guess: it may be an exponent.
         enough = sd * (_PLAIN if np.square(right[k, linear]).sum() > 0.5 else 1)
         if k < resolved and values[k] > enough:
-            return True
+            return 1.0
         if values[k] < _HOPELESS * sd or shape[k] < _ROUNDING or refiner.is_rough:
             return k < resolved and values[k] > sd
         way = axes[:, k] * _FADING * sd / values[k]
         effects = _effects(refiner, z + np.array([way, -way]), current, axes[:, : k + 1], len(left))
         if not len(effects):
             return k < resolved and values[k] > sd
-        return bool((abs(np.log(effects / values[k])) < (1 if k < resolved else 0.3)).all())
+        change = abs(np.log(effects / values[k])).max()
+        return float(np.nan_to_num(np.clip(2 - change, 0, 1))) if k < resolved else change < 0.3
 
-    return left[:, [k for k in range(len(values)) if counts(k)]]
+    weights = np.array([weight(k) for k in range(len(values))], float)
+    return (left * np.sqrt(weights))[:, weights > 0]
 
 
 def _effects(refiner: Refiner, z: Floats, fit: Evaluation, axes: Floats, rows: int) -> Floats:

@@ -86,7 +86,10 @@ def choose_threshold(
                 f"it has {observations} observation(s) for {len(problem.parameters)} parameter(s)",
             )
         return Threshold(0.0, floor, f"best + {floor:.3g}, from the tolerance")
-    relative, test = _f_ratio(freedom, options.level), f"F test, {freedom:g} degrees of freedom"
+    relative, test = (
+        _f_ratio(freedom, options.level),
+        f"F test, {round(freedom, 2):g} degrees of freedom",
+    )
     if options.threshold == "likelihood":
         relative, test = likelihood_ratio(observations, options.level), "likelihood ratio"
     rule = f"best x {1 + relative:.4g} ({test})"
