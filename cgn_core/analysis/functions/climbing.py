@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cgn_core.analysis.functions.steps import Local, times
+from cgn_core.analysis.functions.steps import Local, Step, times
 from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.profiles.nodes import Levels
 from cgn_core.analysis.structure.flatness import units_at
@@ -106,7 +106,7 @@ class Climber:
                 # A short radius promises little, so one that is growing again gets its chance.
                 worthwhile = step.rise > np.where(speeding[rows], 0.1, 1) * enough[rows]
                 climbs.settled[rows] = ~worthwhile
-                inside = (_GIVEN_UP * step.rise / step.pull).clip(_LEAST_INSIDE, _MOST_INSIDE)
+                inside = _inside(frame.local, step, radius[rows])
                 share = self._try(climbs, rows, frame, radius[rows], inside, worthwhile) / step.rise
                 length = np.minimum(np.linalg.norm(step.move, axis=1), radius[rows])
                 radius[rows] = np.select(
@@ -204,6 +204,17 @@ class Climber:
         rise[np.flatnonzero(fits)[rose]] = (heights - climbs.height[moved])[rose]
         climbs.z[moved[rose]], climbs.height[moved[rose]] = reached[fits][rose], heights[rose]
         return rise
+
+
+def _inside(local: Local, step: Step, radius: Floats) -> Floats:
+    """Return how far inside the threshold each step aims."""
+    inside = (_GIVEN_UP * step.rise / step.pull).clip(_LEAST_INSIDE, _MOST_INSIDE)
+    # A step that only its radius limits has no pull, yet would lose its rise by retreating.
+    if len(rows := np.flatnonzero((inside > local.slack) & (local.slack > 2 * _LEAST_INSIDE))):
+        aimed = replace(local[rows], slack=(local.slack - inside)[rows]).best_step(radius[rows])
+        rows = rows[aimed.rise < step.rise[rows] / 2]
+        inside[rows] = local.slack[rows] / 2
+    return inside
 
 
 def _needed_radius(local: Local, radius: Floats) -> Floats:
