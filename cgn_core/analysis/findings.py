@@ -23,7 +23,10 @@ OPEN, DATA, BOUND, POSITIVITY, PRIOR, MODEL = (
 NUMERICAL = "numerical"  # the profile rose, but it could not be confirmed that the data did that
 # Why not.
 ROUNDING, INTEGRATION, FAILURE, WALL = "rounding", "integration", "failure", "wall"
+STALLED = "stalled"  # a search ended short of the threshold, so the limit given may be too wide
+UNCREDITED = "uncredited"  # without the priors, the limit could not be confirmed
 UNFINISHED = "unfinished"  # the budget ran out first; it is a verdict too
+NO_GAP = 0.01  # relative: two intervals that are closer are one
 VERDICTS = (
     "identifiable",
     "multimodal",
@@ -45,7 +48,7 @@ class Interval(NamedTuple):
 class End(NamedTuple):
     cause: str
     holders: tuple[str, ...] = ()  # the parameters whose bounds, signs or priors make or narrow it
-    doubt: str = ""  # why it is `numerical`
+    doubt: str = ""  # why it is `numerical`, or why its place or cause is not certain
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ _FARTHEST = {"linear": math.inf, "log": 300.0, "logit": 36.0, "correlation": 18.
 # Along a flat direction nothing else stops a point before its model underflows, and the garbage
 # that a model then computes can fit better than the truth.
 _DECADES_BEYOND_RANGE = 40.0
+_LAST_DECADES = 140  # twice this is most of a double's 308
 
 
 class ParameterSpec(Schema):
@@ -215,6 +216,10 @@ class Parameters:
     def is_out_of_room(self, z: Floats) -> Mask:
         """For each point: whether a parameter is within a decade of the end of its room."""
         return (np.minimum(z - self._walls[0], self._walls[1] - z) < self.decade).any(axis=-1)
+
+    def is_extreme(self, z: Floats) -> Mask:
+        """For each point: whether a parameter's square is close to overflow or underflow."""
+        return np.asarray((abs(z[..., np.array(self.scales) == "log"]) > _LAST_DECADES).any(-1))
 
     def at_bound(self, z: Floats, within: float = 1e-3) -> Mask:
         """`within` a share of the range. Only the user's bounds count, not a scale's ends."""

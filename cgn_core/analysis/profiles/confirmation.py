@@ -15,6 +15,7 @@ from cgn_core.analysis.findings import FAILURE, INTEGRATION, ROUNDING, WALL
 from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.profiles.nodes import Crossing, Levels
 from cgn_core.analysis.rounding.accuracy import OVERWHELMING, inaccuracies, is_inexact
+from cgn_core.analysis.structure.flatness import units_at
 from cgn_core.arrays import Floats, Mask
 from cgn_core.execution.jumps import grain, is_far, largest_jump
 from cgn_core.models.outcomes import Cause
@@ -30,6 +31,10 @@ _AT_A_BOUND = 1e-3  # decades
 # An exact limit is extrapolated over no more than this share of its distance from the best fit,
 # and so many brackets. A fit that is wrong by so many margins is not optimised again.
 _CLOSE, _BRACKETS, _HOPELESS = 0.3, 30, 30
+_ABRUPT = 20  # times the profile's slope just before, or on average
+_BEYOND = np.array([0.0, 0.03, 0.1])  # relative; an underflow loses digits before it fails
+# Terms cancel if a step of so many decades changes the predictions by this share.
+_FINE_STEP, _CANCELLED = 1e-6, 0.1
 _DESCENDS = 0.25  # the share of its promise that a step along a real descent keeps
 
 
@@ -60,9 +65,32 @@ def check_crossings(
     def checked(crossing: Crossing, doubt: str) -> Check:
         if doubt == INTEGRATION:
             return _integrated_exactly(refiner, levels, best, crossing)
+        doubt = doubt or _edge_of_arithmetic(refiner, levels, best, crossing)
         return Check(doubt) if doubt else _obstacle(refiner, levels, crossing)
 
     return list(map(checked, crossings, doubts))
+
+
+def _edge_of_arithmetic(refiner: Refiner, levels: Levels, best: Floats, crossing: Crossing) -> str:
+    """Return a doubt if the profile jumps through the threshold just before the numbers run out.
+
+    A lag or a switch also makes it jump, but the model can be computed beyond those.
+    """
+    inner, outer, behind, index = crossing
+    gap, rise = outer.value - inner.value, outer.objective - inner.objective
+    before = (inner.objective - behind.objective) / (inner.value - behind.value) if behind else 0.0
+    parameters, material = refiner.problem.parameters, _MATERIAL * levels.margin
+    overall = levels.margin * gap / (outer.value - best[index])
+    usual = min(abs(before * gap), abs(overall))
+    if parameters.is_extreme(inner.z) and rise > max(material, _ABRUPT * usual):
+        return WALL
+    if rise < max(material, _ABRUPT * abs(before * gap)):
+        return ""
+    size = min(units_at(parameters, inner.z)[index], parameters.decade[index])
+    z = np.tile(inner.z, (len(_BEYOND), 1))
+    z[:, index] = outer.value + math.copysign(size, gap) * _BEYOND
+    cause = refiner.outcomes(parameters.clip(z))[1]
+    return FAILURE if np.isin(cause, (0, Cause.CONSTRAINT), invert=True).any() else ""
 
 
 def _integrated_exactly(
@@ -97,6 +125,11 @@ def _obstacle(refiner: Refiner, levels: Levels, crossing: Crossing) -> Check:
     if here.cause[0] or not free.any():  # it took more effort than usual
         return Check()
     jacobian, residuals = _coarse_jacobian(refiner, z, here, free), here.residuals[0]
+    # Where huge terms cancel, the optimiser's differences miss the way that keeps them equal.
+    strongest = np.linalg.norm(jacobian[:, ~parameters.is_linear], axis=0).max(initial=0)
+    size = np.linalg.norm(here.features * here.weights) + np.linalg.norm(residuals)
+    if _FINE_STEP * strongest > _CANCELLED * size > 0:
+        return Check(ROUNDING)
     side = (jacobian.T @ residuals < 0).astype(int), np.arange(len(z))  # toward which each descends
     near = _AT_A_BOUND * parameters.decade
     at_bound = abs(parameters.to_scaled(parameters.bounds)[side] - z) < near

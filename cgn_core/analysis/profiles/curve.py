@@ -13,6 +13,7 @@ import numpy as np
 
 from cgn_core.analysis.diligence import Diligence
 from cgn_core.analysis.findings import Interval
+from cgn_core.analysis.profiles.gaps import GapSearch, without_slivers
 from cgn_core.analysis.profiles.nodes import Crossing, Levels, Node, Task
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Mask
@@ -45,6 +46,7 @@ class Profile:
         self._unit = float(parameters.decade[index])
         self._nodes: dict[float, Node] = {}
         self._scanned: set[int] = set()
+        self._gaps = GapSearch(index)
         self.window = (-math.inf, math.inf)
         self.levels, self._best = Levels(0, 1), math.nan
         self.unfinished = False  # whether the budget ran out while it still had tasks
@@ -123,7 +125,7 @@ class Profile:
         span = np.ptp(place([node.value for node in self._fitting]))
         longest = span / self._diligence.inner_nodes if closed else max(span / 4, 1.5)
         longest = 1.5 if compressed else longest
-        for left, right in pairwise(nodes):
+        for first, (left, right) in enumerate(pairwise(nodes)):
             ends = place([left.value, right.value])
             if not (self.accepts(left) and self.accepts(right) and np.ptp(ends)):
                 continue
@@ -134,6 +136,8 @@ class Profile:
                 tasks.append(self._between(low, high, float(middle + self._unit * halfway)))
             elif compressed and left.value < 0 and right.value > nearly_zero:  # a divisor's pole
                 tasks.append(self._between(low, high, nearly_zero))
+            else:
+                tasks += self._gaps.between(nodes, first, float(np.ptp(ends)), self.levels)
             if rise > self._noticeable:  # the lower one may lie in a better valley
                 tasks += self._retry(high, low, None)
         return tasks
@@ -204,6 +208,11 @@ class Profile:
     def doubt(self, side: int) -> Crossing | None:
         """The crossing nearest to the best fit on that side which could not be confirmed."""
         return next((own for own in self._outward(side) if own.doubt), None)
+
+    def doubt_limit(self, side: int, doubt: str) -> None:
+        """Report that side as open, from its outermost crossing on."""
+        for crossing in self._outward(side)[-1:]:
+            crossing.outer.doubt = doubt
 
     def forget(self, is_void: Callable[[Floats], Mask]) -> None:
         """Drop the rejected nodes at such points, and look beyond the ends again."""
@@ -277,7 +286,7 @@ class Profile:
                     ends.append(math.inf if upward else -math.inf)
                 elif pair:
                     ends.append(self._crossing(pair.inner, pair.outer))
-        return ends
+        return without_slivers(ends, None if self._linear else self._unit)
 
     def ends_in_failure(self) -> bool:
         return any(math.isinf(own.outer.objective) and not own.doubt for own in self._crossings())

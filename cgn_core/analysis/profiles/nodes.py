@@ -42,6 +42,7 @@ class Task(NamedTuple):
     value: float
     starts: list[Floats]
     decisive: bool = False  # whether a limit may rest on it
+    any_fit: bool = False  # whether a start within the threshold is answer enough
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
 from cgn_core.analysis.far_starts import revived
+from cgn_core.analysis.findings import WALL
 from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.profiles.confirmation import check_crossings
 from cgn_core.analysis.profiles.curve import Profile
 from cgn_core.analysis.profiles.nodes import Crossing, Levels, Task
+from cgn_core.analysis.profiles.rays import rays_past_limits
 from cgn_core.analysis.rounding.retreats import without_rounding
 from cgn_core.analysis.run_points import Points, spread_out
 from cgn_core.analysis.thresholds import Threshold
@@ -21,6 +23,7 @@ from cgn_core.models.outcomes import Cause
 
 _MOST_ROUNDS = 120
 _WIDEST_ROOM = 1e4  # decades
+_AS_GOOD = 0.05  # of the threshold's margin
 
 
 @dataclass
@@ -99,7 +102,7 @@ class Profiling:
         ]
         # Smaller gains move no limit, and chasing each one along an asymptote would never end.
         anchor = self.levels
-        anchor_z = self.best
+        anchor_z, followed = self.best, self.refiner.is_rough
         for _ in range(_MOST_ROUNDS):
             if self._has_improved_on(anchor):
                 self.polish(self.best[None], 1e-6)
@@ -108,6 +111,10 @@ class Profiling:
             if self.out_of_time:
                 self._give_up(everything=True)  # the best fit itself is in doubt
                 return
+            if not self.unsettled and not followed:
+                followed = True
+                if self._follow_rays(anchor):
+                    continue
             if not self.unsettled:
                 self.complete = True
                 return
@@ -142,6 +149,27 @@ class Profiling:
         self._round(tasks, [], levels)
         if walled.any():
             self._widen_room(walled)
+
+    def _follow_rays(self, levels: Levels) -> bool:
+        """Try far fits along the open profiles, and return whether there were any to try."""
+        parameters = self.refiner.problem.parameters
+        try:
+            if not (rays := list(rays_past_limits(self.refiner, self.profiles))):
+                return False
+            z = np.array([ray.z for ray in rays])
+            if (walled := (parameters.clip(z) != z).any(axis=0)).any():
+                self._widen_room(walled & ~parameters.is_linear)
+            free = np.arange(len(parameters)) != np.array([[ray.parameter] for ray in rays])
+            aim = Aim(1e-3 * levels.margin, threshold=levels.threshold)
+            ends = self._optimise(self.refiner.problem.parameters.clip(z), aim, free)
+        except OutOfTimeError:
+            self.out_of_time = True
+            return True
+        for ray, end, objective in zip(rays, *ends, strict=True):
+            is_on_ray = abs(end[ray.open]) > abs(ray.z[ray.open]) / 2
+            if is_on_ray and objective < ray.objective + _AS_GOOD * levels.margin:
+                self.profiles[ray.parameter].doubt_limit(ray.side, WALL)
+        return True
 
     def _widen_room(self, walled: Mask) -> None:
         """Let these parameters go as far as a double allows, as the A of A exp(r year) must."""
@@ -215,6 +243,11 @@ class Profiling:
         ]
         objective, cause = self.refiner.outcomes(starts)
         ranked = np.lexsort((objective, owner))[np.searchsorted(owner, np.arange(len(tasks)))]
+        fits = objective[ranked] <= levels.threshold
+        needed = ~(fits & np.array([task.any_fit for task in tasks]))
+        tasks, pinned, ranked = list(compress(tasks, needed)), pinned[needed], ranked[needed]
+        if not tasks:
+            return []
         chosen = starts[ranked]
         margin = levels.margin
         negligible = self.refiner.diligence.negligible
