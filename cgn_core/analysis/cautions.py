@@ -14,6 +14,8 @@ from cgn_core.analysis.findings import (
     POSITIVITY,
     PRIOR,
     ROUNDING,
+    STALLED,
+    UNCREDITED,
     WALL,
     Finding,
 )
@@ -37,6 +39,15 @@ _DOUBTS = {
     "follow. Other units, or a ratio such as `(C / EC50)^n`, may avoid that",
     WALL: "another parameter would have to pass the largest or smallest number there is. Centre "
     "or rescale what it multiplies",
+}
+_UNCONFIRMED = {
+    doubt: f"The fit gets worse toward {{}}, but {reason}. Such an end has the cause `numerical`, "
+    "and is reported as open."
+    for doubt, reason in _DOUBTS.items()
+} | {
+    STALLED: "The search for {} stopped at fits within the threshold. The true limit may be "
+    "narrower than is reported. To profile it, make that quantity a parameter.",
+    UNCREDITED: "Without the priors, {} could not be confirmed. The data may make it after all.",
 }
 
 
@@ -162,8 +173,8 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
 
 
 def about_unconfirmed(findings: Mapping[str, Finding]) -> Iterator[Caution]:
-    """Explain the ends whose cause is `numerical`."""
-    for doubt, reason in _DOUBTS.items():
+    """Explain the ends that could not be confirmed."""
+    for doubt, text in _UNCONFIRMED.items():
         ends = [
             f"the {side} limit of {name}"
             for name, finding in findings.items()
@@ -171,10 +182,7 @@ def about_unconfirmed(findings: Mapping[str, Finding]) -> Iterator[Caution]:
             if end.doubt == doubt
         ]
         if ends:
-            yield Caution(
-                f"The fit gets worse toward {listed(ends)}, but {reason}. Such an end has the "
-                "cause `numerical`, and is reported as open."
-            )
+            yield Caution(text.format(listed(ends)))
 
 
 def about_budget(left_out: Sequence[str], profiling: Profiling) -> Iterator[Caution]:

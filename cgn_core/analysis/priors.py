@@ -12,6 +12,7 @@ from cgn_core.analysis.findings import (
     NUMERICAL,
     OPEN,
     PRIOR,
+    UNCREDITED,
     UNFINISHED,
     End,
     Finding,
@@ -66,11 +67,20 @@ def credited(
         if without.cause == UNFINISHED:  # so the data or a prior may make it
             return without
         if distance > TWOFOLD or (own.cause == DATA and without.cause != DATA):
-            return End(PRIOR, holders)
-        return End(DATA, own.holders + holders) if own.cause == DATA else own
+            return End(PRIOR, holders, UNCREDITED * bool(without.doubt))
+        return own._replace(holders=own.holders + holders) if own.cause == DATA else own
 
     lower, upper = map(end, found.ends, alone.ends, moved, priors)
     return replace(found, ends=(lower, upper))
+
+
+def moved_outward(before: Finding, after: Finding) -> list[float]:
+    """Each end outward: as the logarithm of a ratio, or in widths if the limits enclose zero."""
+    old, new = (np.array([each.lower, each.upper]) for each in (before, after))
+    outward = (new - old) * [-1, 1]
+    if np.sign(old[0]) != np.sign(old[1]) and before.is_closed:
+        return list(outward / np.ptp(old))
+    return list(np.sign(outward) * np.where(new * old > 0, abs(np.log(new / old)), np.inf))
 
 
 def strained_priors(problem: Problem, z: Floats, best: Floats) -> tuple[str, ...]:

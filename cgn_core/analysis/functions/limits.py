@@ -9,20 +9,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cgn_core.analysis.findings import BOUND, DATA, MODEL, NUMERICAL, OPEN, End, Finding, Interval
+from cgn_core.analysis.findings import (
+    BOUND,
+    DATA,
+    MODEL,
+    NO_GAP,
+    NUMERICAL,
+    OPEN,
+    STALLED,
+    UNFINISHED,
+    End,
+    Finding,
+    Interval,
+)
 from cgn_core.analysis.functions.climbing import Climber, Climbs, Functions
 from cgn_core.analysis.functions.enclosure import Limit, enclosures
 from cgn_core.analysis.functions.region import Region
-from cgn_core.analysis.priors import TWOFOLD, UNLIMITED, credited, strained_priors
+from cgn_core.analysis.functions.revival import revive
+from cgn_core.analysis.priors import TWOFOLD, UNLIMITED, credited, moved_outward, strained_priors
 from cgn_core.analysis.rounding.accuracy import inaccuracies
 from cgn_core.arrays import Floats, Mask
 
 _STEPS, _CHALLENGE_STEPS = 80, 20
 _PRECISION = 1e-4  # of a range's width
 _ROUNDS = 6  # of starts at values that no climb has passed through
+_DRAWS = 8  # from the ranges, which show a function's usual size
 _CHALLENGERS = 3  # further starts against each limit
 _OVERSTEPPED = 0.02  # a fit so far beyond a corner shows that the function is not monotonic
 _HELD_BY_DATA = 0.01  # a pull, as a share of the way from the best fit; a parabola's is 0.5
+_STALLED = End(UNFINISHED)  # it is open, unless another climb in the same mode gets further
 
 
 def find_limits(region: Region, functions: Functions, unseen: Mask) -> list[Finding]:
@@ -34,24 +49,18 @@ def find_limits(region: Region, functions: Functions, unseen: Mask) -> list[Find
     alone = _surveyed(plain, functions, unseen) if plain else [UNLIMITED] * len(findings)
     order = np.argsort(np.nan_to_num(functions(z)), axis=0)
     return [
-        credited(own, other, _moved(own, other), [strained_priors(problem, e, z[0]) for e in ends])
+        credited(
+            own, other, moved_outward(own, other), [strained_priors(problem, e, z[0]) for e in ends]
+        )
         for own, other, ends in zip(findings, alone, z[order[[0, -1]].T], strict=True)
     ]
-
-
-def _moved(before: Finding, after: Finding) -> list[float]:
-    """Each end outward: as the logarithm of a ratio, or in widths if the limits enclose zero."""
-    old, new = (np.array([each.lower, each.upper]) for each in (before, after))
-    outward = (new - old) * [-1, 1]
-    if np.sign(old[0]) != np.sign(old[1]) and before.is_closed:
-        return list(outward / np.ptp(old))
-    return list(np.sign(outward) * np.where(new * old > 0, abs(np.log(new / old)), np.inf))
 
 
 def _surveyed(region: Region, functions: Functions, unseen: Mask) -> list[Finding]:
     values = functions(region.fits.z)
     outer = enclosures(region, functions)
-    surveys = [_Survey(region, *own) for own in zip(values.T, outer, strict=True)]
+    usual = functions(region.refiner.problem.parameters.draw(np.random.default_rng(0), _DRAWS))
+    surveys = [_Survey(region, *own) for own in zip(values.T, usual.T, outer, strict=True)]
     whole, climber, challenged = region, region.climber(functions), False
     region = region.with_extremes_of(functions)
     for _ in range(_ROUNDS):
@@ -70,11 +79,13 @@ def _surveyed(region: Region, functions: Functions, unseen: Mask) -> list[Findin
         goal = np.concatenate([surveys[index].goals for index, _ in starts])
         climbs = Climbs.starting(region.fits.z[row], function, sign, values[row, function], goal)
         climber.climb(climbs, _small_against_width, _STEPS)
+        if revive(climber, climbs, _small_against_width(climbs)):
+            climber.climb(climbs, _small_against_width, _STEPS)
         if (clear := whole.clear_of_rounding(climbs.z)) is not whole:
             return _surveyed(clear, functions, unseen)
         ends = _judge(climber, region.profiling.best, climbs, values[row, function])
-        for pair, (index, _) in enumerate(starts):
-            surveys[index].cover(*ends[2 * pair : 2 * pair + 2])
+        for pair, (index, start) in enumerate(starts):
+            surveys[index].cover(int(region.mode[start]), *ends[2 * pair : 2 * pair + 2])
         region.summits.append(climbs.z)
         region = region.including(climbs.z)
     values = functions(region.fits.z)
@@ -132,14 +143,18 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
     ends = []
     for i, height in enumerate(climbs.height):
         blocked = outlook.freed[i] > material[i]
-        if not climbs.settled[i] or height >= climbs.goal[i]:
+        if height >= climbs.goal[i]:
             end = End(OPEN)
+        elif not climbs.settled[i]:
+            end = _STALLED
         elif at_bound[i].any() and (blocked or outlook.pull[i] < _HELD_BY_DATA * way[i]):
             end = End(BOUND, tuple(np.array(parameters.names)[at_bound[i]].tolist()))
         elif unfinished[i]:
-            end = End(OPEN)
+            end = _STALLED
+        elif outlook.pull[i] >= _HELD_BY_DATA * way[i]:
+            end = End(DATA)
         else:
-            end = End(DATA if outlook.pull[i] >= _HELD_BY_DATA * way[i] else MODEL)
+            end = _STALLED if parameters.is_extreme(climbs.z[i]) else End(MODEL)
         ends.append(end)
     closed = [i for i, end in enumerate(ends) if end.cause == DATA]
     doubts = inaccuracies(climber.refiner, climber.levels, best, climbs.z[closed])
@@ -154,11 +169,14 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
 class _Survey:
     """One function's values that climbs have passed through."""
 
-    def __init__(self, region: Region, values: Floats, outer: Sequence[Limit]) -> None:
-        """`outer` are the limits that follow from those of the parameters."""
+    def __init__(
+        self, region: Region, values: Floats, usual: Floats, outer: Sequence[Limit]
+    ) -> None:
+        """`usual` are values within the ranges. `outer` follow from the parameters' limits."""
         self._modes, self._outer = region.modes, outer
         self._covered: list[tuple[Limit, Limit]] = []
-        self.goals = _goals(region, values) if np.isfinite(values).any() else np.zeros(2)
+        self._farthest: dict[tuple[int, int], Limit] = {}  # by mode and side
+        self.goals = _goals(region, values, usual) if np.isfinite(values).any() else np.zeros(2)
         for side, limit in enumerate(outer):
             if math.isfinite(limit.value):
                 self.goals[side] = math.inf
@@ -168,12 +186,21 @@ class _Survey:
         left = np.isfinite(values)
         if not self._covered:
             return [int(rows[left[rows]][0]) for rows in self._modes if left[rows].any()]
+        for side, sign in enumerate((-1, 1)):
+            if (sign * values >= self.goals[side]).any() and self._has_stalled(side):
+                left &= ~(sign * values > sign * self._covered[0][side].value)  # open anyway
         rows = np.flatnonzero(left & self._merged().excludes(values))
         ranked = rows[np.argsort(values[rows], kind="stable")]
         return sorted({*rows[:1].tolist(), *ranked[:1].tolist(), *ranked[-1:].tolist()})
 
-    def cover(self, lower: Limit, upper: Limit) -> None:
+    def cover(self, mode: int, lower: Limit, upper: Limit) -> None:
+        """Record the ends of two climbs from one start."""
         self._covered.append((lower, upper))
+        for side, (limit, farther) in enumerate(((lower, min), (upper, max))):
+            self._farthest[mode, side] = farther(self._farthest.get((mode, side), limit), limit)
+
+    def _has_stalled(self, side: int) -> bool:
+        return any(own.end == _STALLED for key, own in self._farthest.items() if key[1] == side)
 
     def finding(self, values: Floats, unseen: bool) -> Finding:
         if not self._covered:
@@ -182,12 +209,17 @@ class _Survey:
         edges = np.array([own[:2] for own in found.intervals])
         ends = list(found.ends)
         for side, (sign, extreme) in enumerate(((-1, values.min()), (1, values.max()))):
-            if sign * (extreme - edges[-side, side]) > found.tolerance(side):  # the rounds ran out
-                edges[-side, side], ends[side] = sign * math.inf, End(OPEN)
+            is_passed = sign * (extreme - edges[-side, side]) > found.tolerance(side)
+            if is_passed or (self._has_stalled(side) and math.isfinite(edges[-side, side])):
+                is_proven = sign * extreme >= self.goals[side]
+                edges[-side, side] = sign * math.inf
+                ends[side] = End(OPEN, doubt="" if is_proven else STALLED)
             outer = self._outer[side]
             holds = sign * (extreme - outer.value) <= _OVERSTEPPED * abs(outer.value)
             if math.isinf(edges[-side, side]) and math.isfinite(outer.value) and holds:
-                edges[-side, side], ends[side] = outer
+                edges[-side, side] = outer.value
+                is_loose = abs(outer.value - extreme) > _OVERSTEPPED * abs(extreme)
+                ends[side] = outer.end._replace(doubt=STALLED if is_loose else "")
             edges[-side, side] = sign * max(sign * edges[-side, side], sign * extreme)
         intervals = [
             Interval(low, high, float(values[((values >= low) & (values <= high)).argmax()]))
@@ -198,10 +230,12 @@ class _Survey:
 
     def _merged(self) -> Finding:
         merged: list[list[Limit]] = []
+        width = np.ptp([limit.value for pair in self._covered for limit in pair])
         for lower, upper in sorted(self._covered):
-            # A gap needs the data on both of its sides.
+            # A gap needs the data on both of its sides, and to be wider than a limit's precision.
             if merged and (
-                lower.value <= merged[-1][1].value or {lower.end, merged[-1][1].end} != {End(DATA)}
+                {lower.end, merged[-1][1].end} != {End(DATA)}
+                or lower.value - merged[-1][1].value <= NO_GAP * min(abs(lower.value), width)
             ):
                 merged[-1][1] = max(merged[-1][1], upper)
             else:
@@ -210,12 +244,17 @@ class _Survey:
         return Finding(intervals, (merged[0][0].end, merged[-1][1].end))
 
 
-def _goals(region: Region, values: Floats) -> Floats:
+def _goals(region: Region, values: Floats, usual: Floats) -> Floats:
     """Return the heights that count as open, downward and upward: `distance` decades out."""
     leaders, factor = abs(values[[rows[0] for rows in region.modes]]), 10**region.profiling.distance
     values = values[np.isfinite(values)]
     leaders = leaders[np.isfinite(leaders)] if np.isfinite(leaders).any() else abs(values)
     # A best fit may have drifted to nothing, and then says little about the function's size.
-    far = factor * max(leaders.max(), np.quantile(abs(values), 0.9))
-    near = min(leaders.min(), np.quantile(abs(values), 0.1)) / factor
+    usual = abs(usual[np.isfinite(usual) & (usual != 0)])
+    sizes = [
+        *leaders,
+        *np.quantile(abs(values), [0.1, 0.9]),
+        *np.sort(usual)[len(usual) // 2 :][:1],
+    ]
+    near, far = min(sizes) / factor, max(sizes) * factor
     return np.array([-near if values.min() > 0 else far, -near if values.max() < 0 else far])

@@ -17,7 +17,14 @@ from cgn_core.analysis.findings import (
     Finding,
 )
 from cgn_core.analysis.functions.climbing import Climber, Climbs
-from cgn_core.analysis.priors import NOTICEABLE, TWOFOLD, UNLIMITED, credited, strained_priors
+from cgn_core.analysis.priors import (
+    NOTICEABLE,
+    TWOFOLD,
+    UNLIMITED,
+    credited,
+    moved_outward,
+    strained_priors,
+)
 from cgn_core.analysis.profiles.curve import Profile
 from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.structure.flatness import units_at
@@ -45,6 +52,8 @@ def judge_profiles(
         other = alone[i] if alone else UNLIMITED
         moved = [own.lower - other.lower, other.upper - own.upper]
         moved = list(moved / units_at(problem.parameters, z)[:, i])
+        if problem.parameters.is_linear[i]:
+            moved = moved_outward(own, other)
         priors = [strained_priors(problem, end, profiling.best) for end in z]
         findings[i] = credited(own, other, moved, priors)
     return findings
