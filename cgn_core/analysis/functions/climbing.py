@@ -60,6 +60,7 @@ class Outlook(NamedTuple):
     far: Floats  # and within two decades
     freed: Floats  # the further rise within two decades, were there no bounds
     stopped: Mask  # (climbs, parameters): at a bound that is in the way
+    unhindered: Floats  # the rise close by, were there no threshold
 
     def is_unfinished(self, at_wall: Mask, width: Floats) -> Mask:
         """`at_wall`: some parameter has gone as far beyond its range as any may."""
@@ -126,7 +127,8 @@ class Climber:
             near, far = (local.best_step(np.full(len(rows), radius)) for radius in (_NEAR, _FAR))
             freed = local.best_step(np.full(len(rows), _FAR), within_bounds=False).rise - far.rise
             close = abs(local.room).min(axis=1) < _NEAR / 10
-            parts.append((near.pull, near.rise, far.rise, freed, far.stopped & close))
+            unhindered = _NEAR * np.linalg.norm(local.slope * ~(far.stopped & close), axis=1)
+            parts.append((near.pull, near.rise, far.rise, freed, far.stopped & close, unhindered))
         return Outlook(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     def _groups(self, rows: Ints) -> list[Ints]:

@@ -37,6 +37,7 @@ _DRAWS = 8  # from the ranges, which show a function's usual size
 _CHALLENGERS = 3  # further starts against each limit
 _OVERSTEPPED = 0.02  # a fit so far beyond a corner shows that the function is not monotonic
 _HELD_BY_DATA = 0.01  # a pull, as a share of the way from the best fit; a parabola's is 0.5
+_STEEP = 0.3  # of that way: the rise that only the threshold prevents
 _STALLED = End(UNFINISHED)  # it is open, unless another climb in the same mode gets further
 
 
@@ -140,6 +141,8 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
     at_bound = outlook.stopped & parameters.at_bound(climbs.z, 0.03)
     unfinished = outlook.is_unfinished(parameters.is_out_of_room(climbs.z), width)
     material = np.minimum(TWOFOLD * np.maximum(size, width), 10 * width)
+    # Where the profile is a cliff, as for an EC50 of a step, even a small pull is the data's.
+    is_cliff = (outlook.pull >= _HELD_BY_DATA**2 * way) & (outlook.unhindered > _STEEP * way)
     ends = []
     for i, height in enumerate(climbs.height):
         blocked = outlook.freed[i] > material[i]
@@ -151,7 +154,7 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
             end = End(BOUND, tuple(np.array(parameters.names)[at_bound[i]].tolist()))
         elif unfinished[i]:
             end = _STALLED
-        elif outlook.pull[i] >= _HELD_BY_DATA * way[i]:
+        elif outlook.pull[i] >= _HELD_BY_DATA * way[i] or is_cliff[i]:
             end = End(DATA)
         else:
             end = _STALLED if parameters.is_extreme(climbs.z[i]) else End(MODEL)
