@@ -24,8 +24,8 @@ def find_links(
 ) -> dict[Symbol, tuple[str, float]]:
     """Return (scale, rate) for each parameter p that acts as exp(rate * p) or expit(rate * p).
 
-    The scale is `log` or `logit`. A parameter that is added to one of the `variables`, as t50 is in
-    `expit(t - t50)`, has that variable's unit and is no logarithm.
+    The scale is `log` or `logit`. A parameter that is subtracted from one of the `variables`, as
+    t50 is in `expit(t - t50)`, has that variable's unit and is no logarithm.
     """
     roots, varying = list(roots), set(variables)
     terms: dict[Expr, _Terms] = {}
@@ -38,9 +38,11 @@ def find_links(
         exponent, log_base = _as_exponential(node)
         for part in parts:
             users[part].append(node)
-            if part == exponent and not varying & terms[part].keys():
+            if part == exponent:
+                shifts = {-terms[part][symbol] for symbol in varying & terms[part].keys()}
                 for symbol, coefficient in terms[part].items():
                     exponentials[symbol][node] = coefficient * log_base
+                otherwise |= {symbol for symbol, own in terms[part].items() if own in shifts}
             else:
                 otherwise |= terms[part].keys() - own.keys()
         if isinstance(node, Call) and node.name == "ifelse":
