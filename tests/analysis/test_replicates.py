@@ -190,3 +190,19 @@ def test_a_derived_quantity_needs_a_true_value(problem_of):
     problem = problem_of("y = k * t", PLAN, planned=True, derived={"r": "log(-k)"})
     with pytest.raises(cgn.InputError, match="the derived quantity r has no true value"):
         trial_of(problem, sd=1)
+
+
+def test_profiles_that_did_not_converge_are_no_verdict(problem_of, monkeypatch):
+    monkeypatch.setattr("cgn_core.analysis.profiles.rounds._MOST_ROUNDS", 1)
+    problem = problem_of("y = k * t", PLAN, parameters=LINE, planned=True)
+    result = cgn.replicates(problem, 2, sd=0.5, **QUICK)
+    assert result.verdict.values.tolist() == [["failed"]] * 2
+    assert "did not converge" in result.failure.values[0]
+
+
+def test_another_release_does_not_take_over_outcomes(problem_of, monkeypatch):
+    problem = problem_of("y = k * t", PLAN, parameters=LINE, planned=True)
+    before = trial_of(problem, sd=0.5).digest
+    assert trial_of(problem, sd=0.5).digest == before
+    monkeypatch.setattr("cgn_core.analysis.simulated.replicates.__version__", "99.0")
+    assert trial_of(problem, sd=0.5).digest != before

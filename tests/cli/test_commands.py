@@ -166,3 +166,13 @@ def test_a_name_outside_the_terminals_code_page_is_printed_escaped(write_problem
     file = write_problem("y = k", "ID,TIME,DV\n\u03b1,1,1")
     result = command("cgn", "simulate", file, env=environment(PYTHONIOENCODING="cp1252"))
     assert (result.returncode, result.stdout.splitlines()[1]) == (0, "\\u03b1,1.0,y,1.0,1.0")
+
+
+def test_fit_prints_the_threshold_of_the_analysis(problem_of, capsys):
+    """Two parameters use up one degree of freedom here, as only their product acts."""
+    data = "TIME,DV\n1,2.2\n2,3.7\n3,6.4\n4,7.8\n"
+    problem = problem_of("y = a * b * t", data, parameters={"a": [0.1, 10], "b": [0.1, 10]})
+    assert main(["fit", str(problem.path), "--points=20"]) == 0
+    printed = capsys.readouterr().out.partition("objective up to ")[2].partition(")")[0]
+    threshold = cgn.analyse(problem, cgn.fit(problem, points=20)).threshold
+    assert float(printed) == pytest.approx(threshold, rel=1e-5)
