@@ -124,7 +124,7 @@ class Profile:
 
         span = np.ptp(place([node.value for node in self._fitting]))
         longest = span / self._diligence.inner_nodes if closed else max(span / 4, 1.5)
-        longest = 1.5 if compressed else longest
+        longest, spaced = 1.5 if compressed else longest, {}
         for first, (left, right) in enumerate(pairwise(nodes)):
             ends = place([left.value, right.value])
             if not (self.accepts(left) and self.accepts(right) and np.ptp(ends)):
@@ -137,10 +137,11 @@ class Profile:
             elif compressed and left.value < 0 and right.value > nearly_zero:  # a divisor's pole
                 tasks.append(self._between(low, high, nearly_zero))
             else:
-                tasks += self._gaps.between(nodes, first, float(np.ptp(ends)), self.levels)
+                spaced[first] = float(np.ptp(ends))
             if rise > self._noticeable:  # the lower one may lie in a better valley
                 tasks += self._retry(high, low, None)
-        return tasks
+        # While a better valley still spreads from node to node, its front would look like a gap.
+        return tasks or self._gaps.between(nodes, spaced, self.levels)
 
     def challenge(
         self, others: list[Floats], visited: Points, revive: Callable[[Floats], list[list[Floats]]]
