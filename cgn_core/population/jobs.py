@@ -1,18 +1,28 @@
 """Every subject at every point, all going through the engine together."""
 
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cgn_core.arrays import Floats, Ints
+from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.population import individuals
 from cgn_core.population.covariance import Covariance
+from cgn_core.population.further_starts import (
+    OTHER_STARTS,
+    TIMING_STARTS,
+    is_futile,
+    outliers,
+    starts_along,
+)
 from cgn_core.population.individuals import Data, Local, Search
 from cgn_core.population.options import Likelihood
 from cgn_core.problems.predictors import Compiled
 
 _MOST_STEPS = 100
+_BETTER = 1e-3  # in -2 log L: a smaller gain is the same mode, reached from another side
 _LOGGED = [individuals.ERROR_CODES[name] for name in ("log", "log10")]
 # A search ends at a shorter step, in sds of the effects. Laplace's Hessian needs the finer one,
 # and a tighter tolerance of the ODEs brings a finer one still.
@@ -26,6 +36,7 @@ class Subjects:
     likelihood: Likelihood
     data: Data
     names: tuple[str, ...]
+    timing: tuple[int, ...] = ()  # the effects that move something in time
 
 
 class Modes(NamedTuple):
@@ -45,7 +56,8 @@ class Jobs:
         tolerance: float | None = None,
         start: tuple[Floats, Floats] | None = None,
     ) -> None:
-        """`start` is a search's `u` and `correction` to go on from, in place of zero."""
+        """`start` is a search's `u` and `correction` to go on from, in place of all others."""
+        self.is_continued = start is not None
         self.population, self.points = subjects, len(x)
         self.data = Data(*(np.array(part) for part in subjects.data))  # writable, for Numba
         compiled, covariance = subjects.compiled, subjects.covariance
@@ -118,6 +130,65 @@ class Jobs:
         return self.simulator.simulate_jobs(inputs, np.arange(len(jobs)), self.subjects[jobs])
 
     def search(self, linearised: bool = False) -> Search:
+        """Each job's best mode among those reached from eta = 0 and from `further_starts`."""
+        search = self._descend(linearised)
+        if linearised or self.is_continued or not len(self.all):
+            return search
+        timing, count = self.population.timing, len(self.population.names)
+        if timing:
+            self._try_starts(search, self.all >= 0, timing, TIMING_STARTS)
+        others = [effect for effect in range(self.size) if effect not in timing]
+        outlying = outliers(search, count)
+        improved = self._try_starts(search, outlying, others, OTHER_STARTS)
+        has_modes = np.isin(self.all // count, improved // count)
+        self._try_starts(search, has_modes & ~outlying, others, OTHER_STARTS)
+        return search
+
+    def _try_starts(
+        self, search: Search, chosen: Mask, effects: Sequence[int], distances: Sequence[float]
+    ) -> Ints:
+        """Move the chosen jobs to any better mode found along these effects; gives those moved."""
+        if not effects or not chosen.any():
+            return self.all[:0]
+        owners, u = starts_along(search, self.factors, chosen, effects, distances)
+        others = self._again(owners, u)
+        found = others._descend(False, lambda own, jobs: is_futile(own, jobs, search, owners[jobs]))
+        ranked = np.argsort(found.at_u.value, kind="stable")
+        jobs, first = np.unique(owners[ranked], return_index=True)
+        is_better = found.at_u.value[ranked[first]] < search.at_u.value[jobs] - _BETTER
+        jobs, best = jobs[is_better], ranked[first][is_better]
+        for own, other in zip(
+            (search.u, search.correction, search.status, *search.at_u),
+            (found.u, found.correction, found.status, *found.at_u),
+            strict=True,
+        ):
+            own[jobs] = other[best]
+        self.rows[0, self._rows_of(jobs)] = others.rows[0, others._rows_of(best)]
+        return jobs
+
+    def _again(self, jobs: Ints, u: Floats) -> "Jobs":
+        """These jobs, which may repeat, to be searched from `u`."""
+        other = copy.copy(self)
+        other.inputs, other.factors = self.inputs[jobs], self.factors[jobs]
+        other.subjects, other.all = self.subjects[jobs], np.arange(len(jobs))
+        other.zero, other.first_u = np.zeros_like(u), u
+        other.correction = np.zeros_like(other.factors)
+        other.at_first, other.outcomes = other.run(other.all, u)
+        other.first_row = np.append(0, np.cumsum(np.diff(self.first_row)[jobs]))
+        other.rows = np.full((2, other.first_row[-1], 2), np.nan)
+        if len(self.fixed_sd):
+            other.fixed_sd = self.fixed_sd[self._rows_of(jobs)]
+        return other
+
+    def _rows_of(self, jobs: Ints) -> Ints:
+        counts = np.diff(self.first_row)[jobs]
+        return np.arange(counts.sum()) + (self.first_row[jobs + 1] - np.cumsum(counts)).repeat(
+            counts
+        )
+
+    def _descend(
+        self, linearised: bool, give_up: Callable[[Search, Ints], Mask] | None = None
+    ) -> Search:
         local, count = self._measure(self.at_first, self.all, self.first_u), len(self.all)
         unknown = Local(np.full(count, np.inf), self.zero.copy(), np.zeros_like(local.information))
         search = Search(
@@ -133,6 +204,9 @@ class Jobs:
         for _ in range(_MOST_STEPS):
             individuals.advance(search, jobs, local, self.tolerance)
             jobs = np.flatnonzero(search.status == individuals.SEARCHING)
+            if give_up:
+                search.status[jobs[futile := give_up(search, jobs)]] = individuals.FAILED
+                jobs = jobs[~futile]
             if not len(jobs):
                 break
             u = search.u[jobs] + search.step[jobs]

@@ -34,8 +34,8 @@ _SEARCH_STEPS = 8  # that a subject's mode usually takes
 
 @dataclass(frozen=True)
 class Population(Predictor):
-    """Predictions are the population's, at eta = 0. Every search for a mode starts there too,
-    except in finite differences, so the objective depends on the parameters alone.
+    """Predictions are the population's, at eta = 0. The searches for modes start at places that
+    follow from the point, except in finite differences, so the objective depends on it alone.
     """
 
     subjects: Subjects
@@ -54,11 +54,9 @@ class Population(Predictor):
         return min(self.tolerance, _EXACTING_RTOL) or _EXACTING_RTOL / 100
 
     def observing(self, compiled: Compiled, noise: Noise) -> tuple["Population", "PopulationNoise"]:
-        names = self.subjects.names
+        own, names = self.subjects, self.subjects.names
         names += tuple(f"new {i}" for i in range(len(names), compiled.simulator.schedule.subjects))
-        return population_of(
-            compiled, self.subjects.covariance, self.subjects.likelihood, noise, names
-        )
+        return population_of(compiled, own.covariance, own.likelihood, noise, names, own.timing)
 
     def with_constants(self, changes: Mapping[int, float]) -> "Population":
         return self._with(self.compiled.with_constants(changes))
@@ -139,6 +137,7 @@ def population_of(
     likelihood: Likelihood,
     noise: Noise,
     names: tuple[str, ...],
+    timing: tuple[int, ...] = (),
 ) -> tuple[Population, "PopulationNoise"]:
     """`noise` is the residual one."""
     schedule, censored = model.simulator.schedule, noise.observations.censored != 0
@@ -150,7 +149,8 @@ def population_of(
         np.array([ERROR_CODES[error] for error in noise.error[order]], np.int64),
         *(np.where(censored, end, np.nan)[order] for end in noise.interval),
     )
-    return Population(Subjects(model, covariance, likelihood, data, names)), PopulationNoise(
+    subjects = Subjects(model, covariance, likelihood, data, names, timing)
+    return Population(subjects), PopulationNoise(
         *(getattr(noise, part.name) for part in fields(Noise)),
         order=order,
         starts=schedule.observation_starts,

@@ -1,7 +1,7 @@
-"""Whether some subject's search has stopped at a poor mode, as it may where an effect moves a lag.
+"""Whether some subject's search has stopped at a poor mode.
 
-The objective keeps to the mode that is reached from eta = 0, as NONMEM's does. Trying other starts
-at every evaluation would cost many times as much, so it is done at the points that matter.
+The objective tries further starts only where they are likely to be needed. Trying them for every
+subject and effect costs several times as much, so that is done here, at the points that matter.
 """
 
 import numpy as np
@@ -35,5 +35,5 @@ def missed_modes(problem: Problem, x: Floats) -> str:
     shown = ", ".join(names[:_MOST_NAMED]) + " and others" * (len(names) > _MOST_NAMED)
     return (
         f"the random effects of subject {shown} stop at a poor local mode, so the objective is "
-        f"about {excess.sum():.0f} too high there. A random effect on a lag often causes that."
+        f"about {excess.sum():.0f} too high there."
     )

@@ -170,18 +170,34 @@ def test_the_command_starts_from_the_initial_estimates(tmp_path):
     assert run.best_objective == pytest.approx(92.83087, abs=0.01)
 
 
-@pytest.mark.parametrize("lag", [1.1, 0.4])
-def test_a_subject_left_at_a_poor_mode_is_warned_of(write_problem, capsys, lag):
-    """With the typical lag of 1, nothing has arrived at the only sample, so no slope leads away."""
+@pytest.mark.parametrize("lag", [0.2, 0.4, 0.7])
+def test_a_subject_gets_its_best_mode_although_no_slope_leads_there(write_problem, capsys, lag):
+    """With the typical lag of 1, nothing has arrived at the only sample."""
     file = write_problem(
         "d/dt(y) = 0; alag(y) = k * exp(eta); z = y",
-        f"ID,TIME,AMT,RATE,DV\n7,0,10,1,.\n7,0.9,.,.,{max(0.9 - lag, 0)}",
+        f"ID,TIME,AMT,RATE,DV\n7,0,10,1,.\n7,0.9,.,.,{0.9 - lag}",
         observe={"z": {"sd": 0.05}},
         random=[{"names": ["eta"], "omega": 0.5}],
     )
+    mode = optimize.minimize_scalar(
+        lambda eta: ((lag - np.exp(eta)) / 0.05) ** 2 + eta**2 / 0.5, bounds=(-3, np.log(0.9))
+    )
+    expected = mode.fun + np.log(0.05**2 + 0.5 * np.exp(2 * mode.x))
+    problem = cgn.load_problem(file)
+    assert problem.objective(problem.nominal)[0] == pytest.approx(expected, abs=1e-3)
+    assert main(["check", str(file)]) == 0
+    assert "local mode" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("value", "excess"), [(1.5, 6), (0.0, None)])
+def test_a_subject_left_at_a_poor_mode_is_warned_of(write_problem, capsys, value, excess):
+    """A residual of 3 sd makes no outlier, and the effect has no slope at 0 and no time in it."""
+    file = write_problem(
+        "y = k * eta^4",
+        f"ID,TIME,DV\n7,1,{value}",
+        observe={"y": {"sd": 0.5}},
+        random=[{"names": ["eta"], "omega": 0.4}],
+    )
     assert main(["check", str(file)]) == 0
     warning = re.search(r"subject 7 stop.*about (\d+) too high", capsys.readouterr().err)
-    if lag > 1:
-        assert not warning
-    else:
-        assert int(warning[1]) == round((0.5 / 0.05) ** 2 - np.log(0.4) ** 2 / 0.5)
+    assert (warning and int(warning[1])) == excess

@@ -150,7 +150,7 @@ class Assembly:
 
             assert isinstance(predictor, Compiled)
             parameters, predictor, noise = with_random_effects(
-                spec, predictor, noise, events.subjects, self.fixed_omega
+                spec, predictor, noise, events.subjects, self.fixed_omega, self.system, self.outputs
             )
         if self.document.borrowed:
             in_model = {*self._used_names(), *self.sbml_ids}

@@ -3,10 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from sympy import Expr
+
 from cgn_core.files.documents import Document
 from cgn_core.loading.problem_file.schema import ProblemSpec
+from cgn_core.models.system import System
 from cgn_core.population.covariance import Covariance
 from cgn_core.population.likelihood import Population, population_of
+from cgn_core.population.timing import timing_effects
 from cgn_core.problems.noise import Noise
 from cgn_core.problems.parameters import Parameters
 from cgn_core.problems.predictors import Compiled
@@ -33,6 +37,8 @@ def with_random_effects(
     noise: Noise,
     subjects: Sequence[str],
     fixed: Mapping[str, float],
+    system: System,
+    outputs: Sequence[Sequence[Expr]],
 ) -> tuple[Parameters, Population, Noise]:
     """`fixed` are entries of omega."""
     if "rtol" not in spec.ode.model_fields_set:
@@ -40,8 +46,9 @@ def with_random_effects(
         options = model.simulator.options.model_copy(update={"rtol": rtol})
         model = replace(model, simulator=replace(model.simulator, options=options))
     covariance = Covariance.of(spec.random).fixing(fixed)
+    timing = timing_effects(system, outputs, covariance.names)
     population, own = population_of(
-        model, covariance, spec.likelihood or "focei", noise, tuple(subjects)
+        model, covariance, spec.likelihood or "focei", noise, tuple(subjects), timing
     )
     parameters = Parameters.from_specs(spec.parameters | covariance.specs)
     return replace(parameters, finest_step=_FINEST_STEP), population, own
