@@ -14,7 +14,7 @@ import numpy as np
 from cgn_core.analysis.diligence import Diligence
 from cgn_core.analysis.findings import Interval
 from cgn_core.analysis.profiles.gaps import GapSearch, without_slivers
-from cgn_core.analysis.profiles.nodes import Crossing, Levels, Node, Task
+from cgn_core.analysis.profiles.nodes import Crossing, Levels, Node, Task, is_steepening
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Mask
 from cgn_core.problems.parameters import Parameters
@@ -37,14 +37,12 @@ class Profile:
         self, parameters: Parameters, index: int, distance: float, diligence: Diligence
     ) -> None:
         self._diligence = diligence
-        self._parameters, self.index, self._distance = parameters, index, distance
+        self.index, self._distance = index, distance
         self._linear = parameters.scales[index] == "linear"
-        self._range, self._bounds = (
-            parameters.scaled_range[:, index],
-            parameters.scaled_bounds[:, index],
-        )
+        self._range = parameters.scaled_range[:, index]
         self._unit = float(parameters.decade[index])
         self._nodes: dict[float, Node] = {}
+        self._rising_to = [math.inf, -math.inf]  # beyond the window, on each side
         self._scanned: set[int] = set()
         self._gaps = GapSearch(index)
         self.window = (-math.inf, math.inf)
@@ -64,15 +62,29 @@ class Profile:
         if node.in_doubt and not self.accepts(node):  # no poor fit from elsewhere settles it
             node.objective = math.inf
 
-    def aim(self, best_z: Floats, levels: Levels) -> None:
-        """Set the levels, and the window: how far to go before calling a side open."""
+    def aim(self, best_z: Floats, levels: Levels, room: Floats) -> None:
+        """Set the levels, and the window: how far to go before calling a side open.
+
+        `room` has the lowest and highest value that the parameter may have.
+        """
         self.levels, self._best = levels, float(best_z[self.index])
         self.add(best_z, levels.best)
-        low, high = min(self._range[0], best_z[self.index]), max(self._range[1], best_z[self.index])
+        low, high = min(self._range[0], self._best), max(self._range[1], self._best)
         reach = self._unit * self._distance
         if self._linear:
             reach = 10**self._distance * max(self._unit, abs(self._range).max())
-        self.window = (max(low - reach, self._bounds[0]), min(high + reach, self._bounds[1]))
+        for side, ordered in ((0, self.nodes), (1, self.nodes[::-1])):
+            if self._at_edge(ordered[0], side) and is_steepening(ordered, self._best, levels):
+                self._rising_to[side] = 2 * ordered[0].value - self._best
+        low, high = min(low - reach, self._rising_to[0]), max(high + reach, self._rising_to[1])
+        self.window = (max(low, room[0]), min(high, room[1]))
+
+    def outgrows(self, room: Floats) -> bool:
+        """Whether it still rises ever faster where its room ends."""
+        return any(
+            self.reaches_edge(side) and (2 * side - 1) * (self._rising_to[side] - room[side]) > 0
+            for side in (0, 1)
+        )
 
     def accepts(self, node: Node) -> bool:
         return node.objective <= self.levels.threshold

@@ -111,6 +111,9 @@ class Profiling:
             if self.out_of_time:
                 self._give_up(everything=True)  # the best fit itself is in doubt
                 return
+            if not self.unsettled and (cramped := self._cramped()).any():
+                self._widen_room(cramped)
+                continue
             if not self.unsettled and not followed:
                 followed = True
                 if self._follow_rays(anchor):
@@ -149,6 +152,13 @@ class Profiling:
         self._round(tasks, [], levels)
         if walled.any():
             self._widen_room(walled)
+
+    def _cramped(self) -> Mask:
+        """Return the parameters whose own profiles need more room, and can have it."""
+        parameters = self.refiner.problem.parameters
+        room = parameters.scaled_bounds
+        wanting = [own.outgrows(room[:, own.index]) for own in self.profiles]
+        return np.array(wanting) & (parameters.room_of_each.min(axis=0) < _WIDEST_ROOM)
 
     def _follow_rays(self, levels: Levels) -> bool:
         """Try far fits along the open profiles, and return whether there were any to try."""
@@ -214,9 +224,11 @@ class Profiling:
         revive = partial(
             revived, self.refiner.problem.parameters, self._rng, accepted.z, diligence.revivals
         )
+        room = self.refiner.problem.parameters.scaled_bounds
         smooth, unsettled = not self.refiner.is_rough, set()
         for profile in self.profiles:
-            profile.aim(best_z, Levels(levels.best, self.threshold(levels.best, profile.index)))
+            own_levels = Levels(levels.best, self.threshold(levels.best, profile.index))
+            profile.aim(best_z, own_levels, room[:, profile.index])
             own = profile.adopt(accepted, smooth)
             if not smooth:
                 profile.forget_gaps()

@@ -15,6 +15,7 @@ from cgn_core.execution.jumps import FAR, FARTHEST, NEAR, rounding_error
 # Errors that matter, as shares of the threshold's margin: to the best fit, where every profile
 # starts, and to any other fit.
 _FOR_THE_BEST, FOR_OTHERS = 1e-6, 1e-3
+_OF_THE_MISFIT = 1e-9  # a hopeless fit has errors as large as this share, and they hide nothing
 _LUCK = 10.0  # standard deviations of such errors that an optimiser may pick up
 
 
@@ -33,6 +34,7 @@ def without_rounding(
     if not len(rows):
         return fits
     looked_for = np.where(is_best[rows], _FOR_THE_BEST, FOR_OTHERS) * levels.margin
+    looked_for = np.maximum(looked_for, _OF_THE_MISFIT * (fits.objective[rows] - levels.best))
     error = rounding_error(refiner, fits.z[rows], looked_for)
     own, error = _retreated(refiner, fits.take(rows), error, levels.margin, aim, free[rows])
     gain = levels.best - own.objective
