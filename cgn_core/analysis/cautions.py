@@ -25,6 +25,7 @@ from cgn_core.analysis.profiles.rounds import Profiling
 from cgn_core.analysis.rounding.accuracy import integration_errors
 from cgn_core.analysis.run_points import Points, trust_in
 from cgn_core.analysis.wording import listed
+from cgn_core.execution.jumps import largest_jump, line_through
 from cgn_core.population.missed_modes import missed_modes
 
 _DISAGREEMENT = 0.3  # in shrinkage
@@ -153,6 +154,8 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
             f"At the best fit {text}",
             "Some subjects' random effects are poorly estimated, so these limits are in doubt.",
         )
+    if problem.model.has_jumps and not profiling.out_of_time:
+        yield from _about_jumps(profiling)
     if profiling.refiner.is_rough:
         yield Caution(
             "The model is not smooth. The threshold is raised by how far optimisations scatter, "
@@ -169,6 +172,18 @@ def about_profiles(profiling: Profiling) -> Iterator[Caution]:
         yield Caution(
             f"Values of {listed(periodic)} that fit keep recurring outside the range, as a "
             "phase's do. Both ends are reported as open; `bounds` would choose one period."
+        )
+
+
+def _about_jumps(profiling: Profiling) -> Iterator[Caution]:
+    refiner, z = profiling.refiner, profiling.best[None]
+    line = line_through(refiner.problem.parameters, z, np.ones(z.shape, bool))
+    if largest_jump(refiner, z, *line, _INEXACT * profiling.levels.margin)[0]:
+        yield Caution(
+            "A random effect moves an event, such as the end of a lag, past the times of samples. "
+            "The approximate likelihood jumps there, so the limits are less exact than usual, and "
+            "are not checked for numerical errors near the ranges.",
+            "The likelihood is not smooth, so the limits are approximate.",
         )
 
 

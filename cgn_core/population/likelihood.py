@@ -50,6 +50,11 @@ class Population(Predictor):
         return self.compiled.tolerance
 
     @property
+    def has_jumps(self) -> bool:
+        """A subject's Hessian does, when an effect moves an event past one of its samples."""
+        return bool(self.subjects.timing) and self.subjects.likelihood != "fo"
+
+    @property
     def exacting_tolerance(self) -> float:
         return min(self.tolerance, _EXACTING_RTOL) or _EXACTING_RTOL / 100
 

@@ -27,6 +27,11 @@ class Predictor:
     runs_user_code = False
     gains_from_bases = False  # whether `simulate_near` is any faster
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether its objective jumps even when it is computed exactly."""
+        return False
+
     def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
         """`tolerance` replaces the ODEs' relative one."""
         raise NotImplementedError

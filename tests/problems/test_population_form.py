@@ -201,3 +201,26 @@ def test_a_subject_left_at_a_poor_mode_is_warned_of(write_problem, capsys, value
     assert main(["check", str(file)]) == 0
     warning = re.search(r"subject 7 stop.*about (\d+) too high", capsys.readouterr().err)
     assert (warning and int(warning[1])) == excess
+
+
+@pytest.mark.slow
+def test_the_jumps_of_a_lag_with_a_random_effect_leave_the_limits_closed(problem_of):
+    """Each subject's Hessian jumps where its lag passes a sample, which is no rounding error."""
+    rng, rows = np.random.default_rng(5), "ID,TIME,AMT,DV\n"
+    etas, times = np.linspace(-0.5, 0.5, 8), np.array([0.5, 1, 1.5, 2, 4])
+    for subject, lag in enumerate(0.6 * np.exp(etas)):
+        values = 3 * -np.expm1(-1.2 * np.maximum(times - lag, 0)) + 0.12 * rng.normal(size=5)
+        rows += f"{subject},0,1,.\n"
+        rows += "".join(f"{subject},{t},.,{y}\n" for t, y in zip(times, values, strict=True))
+    problem = problem_of(
+        "d/dt(gut) = -1.2 * gut; d/dt(c) = 1.2 * gut; alag(gut) = L * exp(eta); y = A * c",
+        rows,
+        parameters={"A": [1, 10], "L": [0.1, 2]},
+        observe={"y": {"sd": 0.12}},
+        random=[{"names": ["eta"], "omega": 0.1}],
+    )
+    result = cgn.analyse(problem, cgn.fit(problem, points=20))
+    assert result.verdict.values.tolist() == ["identifiable"] * 3
+    assert (result.lower < [3, 0.6, etas.var()]).all()
+    assert (result.upper > [3, 0.6, etas.var()]).all()
+    assert "The likelihood is not smooth" in result.summary

@@ -14,7 +14,7 @@ import numpy as np
 from cgn_core.analysis.findings import FAILURE, INTEGRATION, ROUNDING, WALL
 from cgn_core.analysis.local_fits import Aim, Refiner
 from cgn_core.analysis.profiles.nodes import Crossing, Levels
-from cgn_core.analysis.rounding.accuracy import OVERWHELMING, inaccuracies, is_inexact
+from cgn_core.analysis.rounding.accuracy import OVERWHELMING, can_check, inaccuracies, is_inexact
 from cgn_core.analysis.structure.flatness import units_at
 from cgn_core.arrays import Floats, Mask
 from cgn_core.execution.jumps import grain, is_far, largest_jump
@@ -63,6 +63,8 @@ def check_crossings(
     doubts[jumps > 0] = ROUNDING
 
     def checked(crossing: Crossing, doubt: str) -> Check:
+        if not can_check(refiner, crossing.outer.z):
+            return Check(doubt)
         if doubt == INTEGRATION:
             return _integrated_exactly(refiner, levels, best, crossing)
         doubt = doubt or _edge_of_arithmetic(refiner, levels, best, crossing)

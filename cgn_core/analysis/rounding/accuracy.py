@@ -22,11 +22,19 @@ def inaccuracies(refiner: Refiner, levels: Levels, best: Floats, z: Floats) -> A
         return reasons
     parameters, least = refiner.problem.parameters, OVERWHELMING * levels.margin
     # Near its range a parameter may make one real step, as a lag does. Far out that is an overflow.
-    for varied, recurring in ((np.ones(z.shape, bool), True), (is_far(parameters, z), False)):
+    everywhere = np.full(z.shape, not refiner.problem.model.has_jumps)
+    for varied, recurring in ((everywhere, True), (is_far(parameters, z), False)):
         line = line_through(parameters, z, varied & (reasons == "")[:, None])
         reasons[largest_jump(refiner, z, *line, least, recurring) > 0] = ROUNDING
-    reasons[is_inexact(refiner, levels, best, z)] = INTEGRATION
+    if len(rows := np.flatnonzero(can_check(refiner, z))):
+        reasons[rows[is_inexact(refiner, levels, best, z[rows])]] = INTEGRATION
     return reasons
+
+
+def can_check(refiner: Refiner, z: Floats) -> Mask:
+    """Return where errors can be told from a model's own jumps: far out, or if it has none."""
+    is_out = np.asarray(is_far(refiner.problem.parameters, z).any(axis=-1))
+    return is_out | (not refiner.problem.model.has_jumps)
 
 
 def is_inexact(
