@@ -82,10 +82,12 @@ def _about_functions(result: xr.Dataset) -> Iterator[str]:
         yield f"The data {also} determine {listed(single)}."
     for kind in ("derived", "combination"):
         yield from _several_values(result, kind, f"{kind}_")
-    not_denied = ("identifiable", "multimodal", UNFINISHED)
-    undecided = ~np.isin(result["derived_verdict"].values, not_denied)
-    if undecided.any():
-        yield f"The data do not determine {listed(result['derived'].values[undecided])}."
+    for verdicts, sentence in (
+        (("bounded_below", "bounded_above"), "The data limit {} on one side only."),
+        (("unidentifiable",), "The data do not determine {}."),
+    ):
+        if (chosen := np.isin(result["derived_verdict"].values, verdicts)).any():
+            yield sentence.format(listed(result["derived"].values[chosen]))
 
 
 def _several_values(result: xr.Dataset, kind: str, prefix: str) -> Iterator[str]:
