@@ -279,7 +279,7 @@ def _conclusions(
     errors: xr.Dataset = course.attempt(
         "the standard errors",
         partial(standard_errors, profiling.refiner, profiling.best, findings),
-        error_table(best * np.nan, best),
+        error_table(best * np.nan, best, [None] * len(best)),
     )
     course.stage, fit = "the fit itself", _best_fit(problem, best)
     derived = derived_values(problem, profiling.best[None])[0]

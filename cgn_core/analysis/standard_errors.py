@@ -11,6 +11,7 @@ from cgn_core.analysis.local_fits import Refiner
 from cgn_core.analysis.rank import determined_directions
 from cgn_core.analysis.thresholds import noise_is_unknown
 from cgn_core.arrays import Floats
+from cgn_core.problems.acting_scales import Link, links_of
 
 _FLAT = 3e-5  # a singular value of the scaled Jacobian, against the largest
 _STEP = 0.3  # of the standard error that a parameter would have if the others were known
@@ -42,13 +43,21 @@ def standard_errors(refiner: Refiner, z: Floats, findings: Sequence[Finding]) ->
     error = spread * parameters.stretch(z)
     known = free & np.isfinite(error) & [finding.is_determined for finding in findings]
     error = np.where(known, error, np.nan)
-    return error_table(error, parameters.to_natural(z))
+    return error_table(error, parameters.to_natural(z), links_of(parameters))
 
 
-def error_table(error: Floats, x: Floats) -> xr.Dataset:
-    return xr.Dataset(
-        {"standard_error": ("parameter", error), "rse": ("parameter", 100 * error / abs(x))}
-    )
+def error_table(error: Floats, x: Floats, links: Sequence[Link | None]) -> xr.Dataset:
+    """A logarithm's own RSE changes with the unit, so that of its back-transform is added."""
+    slopes = [
+        link.relative_slope(value) if link and link.is_exact else np.nan
+        for link, value in zip(links, x, strict=True)
+    ]
+    columns = {
+        "standard_error": error,
+        "rse": 100 * error / abs(x),
+        "back_rse": 100 * error * slopes,
+    }
+    return xr.Dataset({name: ("parameter", values) for name, values in columns.items()})
 
 
 def _observed_covariance(refiner: Refiner, z: Floats, axes: Floats, objective: float) -> Floats:

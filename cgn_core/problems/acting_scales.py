@@ -37,6 +37,10 @@ class Link(NamedTuple):
         with np.errstate(over="ignore"):
             return np.exp(self.rate * x) if self.scale == "log" else 1 / (1 + np.exp(-x))
 
+    def relative_slope(self, x: float) -> float:
+        """Return the size of the back-transformed value's relative change with the parameter."""
+        return abs(self.rate) if self.scale == "log" else float(self.applied(np.array(-x)))
+
     def formula(self, argument: str) -> str:
         if self.scale == "logit":
             return f"expit({argument})"

@@ -148,6 +148,9 @@ def verdicts(analysis: xr.Dataset) -> Table:
         caption += (
             " Standard errors assume a parabola; where they disagree with the limits, trust those."
         )
+        if "back_rse" in analysis and (is_linked := analysis["back_transformed"] != "").any():
+            extra["RSE %"] = analysis["rse"].where(~is_linked, analysis["back_rse"])
+            caption += " The RSE of a logarithm or logit is that of its back-transformed value."
     return _table(analysis, "parameter", "verdicts", caption, extra)
 
 

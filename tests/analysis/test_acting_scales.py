@@ -1,6 +1,7 @@
 """Parameters that are logarithms or logits of the quantities that act."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from scipy import optimize, special, stats
 
 import cgn_core as cgn
 from cgn_core.problems.acting_scales import on_acting_scales
+from cgn_core.report import finding_tables
+from cgn_core.report.pages import _templates
 from tests.support.analyses import analysed, verdicts
 
 TIMES = np.array([0.5, 1, 2, 3, 4, 6, 8, 12])
@@ -91,3 +94,54 @@ def test_so_are_those_of_a_black_box():
     result = analysed(problem)
     assert verdicts(result) == {"lA": "bounded_below", "lk": "bounded_above"}
     assert math.exp(result.upper.sel(parameter="lk")) == pytest.approx(highest_rate(), rel=0.01)
+
+
+@pytest.mark.parametrize("error", ["log", "additive"])
+@pytest.mark.parametrize("reach", [5, 10, 200])
+def test_an_intercept_far_outside_its_range_has_the_limits_of_a_regression(
+    problem_of, error, reach
+):
+    years = np.arange(2015.0, 2022)
+    y = np.exp(2 + 0.05 * (years - 2018) + 0.06 * np.random.default_rng(1).standard_normal(7))
+    problem = problem_of(
+        "y = exp(lA + g * YEAR)",
+        "YEAR,DV\n" + "".join(f"{year},{value}\n" for year, value in zip(years, y, strict=True)),
+        parameters={"lA": {"range": [-reach, reach], "scale": "linear"}, "g": [-0.1, 0.1]},
+        observe={"y": {"error": error}},
+    )
+    result = cgn.analyse(problem, cgn.fit(problem, points=30)).sel(parameter="lA")
+    line, scale = stats.linregress(years, np.log(y)), np.log if error == "log" else np.positive
+
+    def profile(intercept):
+        def squares(level):
+            fitted = np.exp(intercept + (level - intercept) * years / 2018)
+            return np.square(scale(fitted) - scale(y)).sum()
+
+        return optimize.minimize_scalar(squares, bounds=(1, 3)).fun
+
+    best = optimize.minimize_scalar(profile, bounds=line.intercept + np.array([-50, 50]))
+    threshold = best.fun * (1 + stats.f.ppf(0.95, 1, 5) / 5)
+    limits = [
+        optimize.brentq(lambda a: profile(a) - threshold, best.x, best.x + way)
+        for way in (-300, 300)
+    ]
+    assert result.verdict == "identifiable"
+    assert [result.lower, result.upper] == pytest.approx(limits, rel=0.01)
+
+
+def test_the_report_spells_out_what_a_logarithm_stands_for(problem_of):
+    results = [
+        analysed(problem_of(equation, DATA, parameters=parameters))
+        for equation, parameters in (
+            ("y = k * t", {"k": [0.1, 10]}),
+            ("y = exp(lk) * t", {"lk": RANGE}),
+        )
+    ]
+    assert results[1].back_rse.item() == pytest.approx(results[0].rse.item(), rel=1e-3)
+    page = _templates().get_template("items.html").module
+    html = page.table(finding_tables.verdicts(results[1]), ".")
+    shown = re.search(r"exp\(lk\) = (\S+) \((\S+) to (\S+)\)", html).groups()
+    slope = VALUES @ TIMES / (TIMES @ TIMES)
+    error = math.sqrt(np.square(VALUES - slope * TIMES).sum() / 7 / (TIMES @ TIMES))
+    expected = slope + stats.t.ppf(0.975, 7) * error * np.array([0, -1, 1])
+    assert list(map(float, shown)) == pytest.approx(expected, abs=2e-3)
