@@ -17,7 +17,6 @@ HARD = {
     "a climb that only its radius limits": (156, "derived"),
     "a climb along a long curved valley": (88, "derived"),
     "a borderline degree of freedom": (135, "derived"),
-    "a limit that is a cliff without the prior": (181, "derived"),
     "a profile that ends where a square underflows": (193, "units"),
     "a logit in a black box": (84, "black_box_in_logarithms"),
 }
@@ -43,7 +42,9 @@ def test_a_hard_rewriting_agrees(seed, rewriting):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "rewriting"), [(73, "units"), (16, "derived"), (41, "origin")])
+@pytest.mark.parametrize(
+    ("seed", "rewriting"), [(73, "units"), (16, "derived"), (41, "origin"), (181, "derived")]
+)
 def test_what_the_arithmetic_changes_is_flagged(seed, rewriting):
     original, rewritten = run_seed(seed, [rewriting])
     assert rewritten.status != SILENT, rewritten.lines()

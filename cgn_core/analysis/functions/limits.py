@@ -37,7 +37,7 @@ _DRAWS = 8  # from the ranges, which show a function's usual size
 _CHALLENGERS = 3  # further starts against each limit
 _OVERSTEPPED = 0.02  # a fit so far beyond a corner shows that the function is not monotonic
 _HELD_BY_DATA = 0.01  # a pull, as a share of the way from the best fit; a parabola's is 0.5
-_STEEP = 0.3  # of that way: the rise that only the threshold prevents
+_STEEP = 0.3  # of that way: the rise that is left close by, regardless of the fit
 _STALLED = End(UNFINISHED)  # it is open, unless another climb in the same mode gets further
 
 
@@ -141,7 +141,7 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
     at_bound = outlook.stopped & parameters.at_bound(climbs.z, 0.03)
     unfinished = outlook.is_unfinished(parameters.is_out_of_room(climbs.z), width)
     material = np.minimum(TWOFOLD * np.maximum(size, width), 10 * width)
-    # Where the profile is a cliff, as for an EC50 of a step, even a small pull is the data's.
+    # A function that is still steep was not stopped by its own form, but by a cliff of some kind.
     is_cliff = (outlook.pull >= _HELD_BY_DATA**2 * way) & (outlook.unhindered > _STEEP * way)
     ends = []
     for i, height in enumerate(climbs.height):
@@ -154,10 +154,10 @@ def _judge(climber: Climber, best: Floats, climbs: Climbs, began: Floats) -> lis
             end = End(BOUND, tuple(np.array(parameters.names)[at_bound[i]].tolist()))
         elif unfinished[i]:
             end = _STALLED
-        elif outlook.pull[i] >= _HELD_BY_DATA * way[i] or is_cliff[i]:
+        elif outlook.pull[i] >= _HELD_BY_DATA * way[i]:
             end = End(DATA)
         else:
-            end = _STALLED if parameters.is_extreme(climbs.z[i]) else End(MODEL)
+            end = _STALLED if is_cliff[i] or parameters.is_extreme(climbs.z[i]) else End(MODEL)
         ends.append(end)
     closed = [i for i, end in enumerate(ends) if end.cause == DATA]
     doubts = inaccuracies(climber.refiner, climber.levels, best, climbs.z[closed])
