@@ -22,6 +22,7 @@ _TOKEN = re.compile(
     r"|(?P<symbol><-|\*\*|%%|&&|\|\||[<>=!]=|[-+*/^<>=~!&|(){},;\n\u2212])"
     r"|(?P<other>.)"
 )
+_NEXT_CODE = re.compile(r"\s*([^\n#]*)")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|", "<-": "=", "~": "=", "\u2212": "-"}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # R's order of precedence.
@@ -71,7 +72,7 @@ def tokenize(text: str, file: str, line: int) -> list[Token]:
         if token.text in BINDING:
             _join_lines(tokens)
         continued = opened or (tokens and tokens[-1].text in (*BINDING, "="))
-        if word == "\n" and _is_continuation_mark(tokens, text[match.end() :]):
+        if word == "\n" and _is_continuation_mark(tokens, text, match.end()):
             tokens.pop()
         if kind != "space" and not (word == "\n" and continued):
             tokens.append(token)
@@ -86,14 +87,14 @@ def _join_lines(tokens: list[Token]) -> None:
         tokens.pop()
 
 
-def _is_continuation_mark(tokens: list[Token], rest: str) -> bool:
+def _is_continuation_mark(tokens: list[Token], text: str, next_line: int) -> bool:
     """Fortran ends an unfinished line with `&`. Read as "and", it would give 0 or 1."""
     if len(tokens) < 2 or tokens[-1].text != "&":
         return False
     if tokens[-2].text in (*BINDING, "=", "(", ","):
         return True
     statement = takewhile(lambda token: token.text not in ("\n", ";", "="), reversed(tokens))
-    following = rest.lstrip().partition("\n")[0].partition("#")[0]
+    following = next(_NEXT_CODE.finditer(text, next_line))[1]
     if following.startswith("-"):  # it could start a second condition
         words = [following, *(token.text for token in statement)]
         return not any(mark in word for word in words for mark in "<>=")

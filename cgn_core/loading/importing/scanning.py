@@ -1,7 +1,7 @@
 """Tokens and expressions of R, C++ and Fortran, which differ only in their `Grammar`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,16 +30,34 @@ class Token(NamedTuple):
         return "the end of the line" if self.text in ("", "\n") else repr(self.text)
 
 
+def with_lines(
+    pattern: re.Pattern[str], text: str, line: int = 1
+) -> Iterator[tuple[re.Match[str], int]]:
+    """Each match, with the line on which it starts. `line` is that of the text's start."""
+    position = 0
+    for match in pattern.finditer(text):
+        line += text.count("\n", position, match.start())
+        position = match.start()
+        yield match, line
+
+
+def sections_of(heading: re.Pattern[str], text: str) -> Iterator[tuple[re.Match[str], str, int]]:
+    """Each heading, the text up to the next, and its line."""
+    starts = list(with_lines(heading, text))
+    ends = [*(start.start() for start, _ in starts), len(text)][1:]
+    for (start, line), end in zip(starts, ends, strict=True):
+        yield start, text[start.end() : end], line
+
+
 def scan(text: str, line: int, grammar: Grammar) -> tuple[list[Token], dict[int, str]]:
     """The tokens, and the comments by line."""
     tokens, comments = [], {}
-    for match in grammar.pattern.finditer(text):
+    for match, at in with_lines(grammar.pattern, text, line):
         kind, word = str(match.lastgroup), match.group()
         if kind == "comment":
-            comments[line] = word.lstrip("#;/ \t").rstrip()
+            comments[at] = word.lstrip("#;/ \t").rstrip()
         elif kind != "space":
-            tokens.append(Token(kind, grammar.spellings.get(word, word), line))
-        line += word.count("\n")
+            tokens.append(Token(kind, grammar.spellings.get(word, word), at))
     return tokens, comments
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from cgn_core.data.reading import listed
 from cgn_core.loading.importing.tree import RefusalError
 
-_CHUNK = re.compile(r"(?ms)^[ \t]*```+ *\{r[^\n]*(.*?)^[ \t]*```")
+_CHUNK = re.compile(r"(?ms)^[ \t]*```+ *\{r[^\n]*+(.*?)^[ \t]*```")
 _PIECE = re.compile(
-    r"""(?s)#[^\n]*|(?P<text>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')|`[^`\n]*`"""
+    r"""(?s)#[^\n]*|(?P<text>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')|`[^`\n]*`|\\['"]"""
     r"|(?P<function>\bfunction\s*\([^(){}]*\)\s*\{)|(?P<model>\bmodel\s*\(\s*\{)|[{}]"
     r"|(?P<record>(?:^|(?<=\n))[ \t]*(?:\$[A-Z]{2}|\[ *[A-Za-z]+ *\]))"
 )

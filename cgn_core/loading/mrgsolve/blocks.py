@@ -9,9 +9,13 @@ import numpy as np
 
 from cgn_core.loading.importing.draft import Block, Value, covariances, symmetric
 from cgn_core.loading.importing.notation import text_of, value_of
+from cgn_core.loading.importing.scanning import sections_of
 from cgn_core.loading.importing.tree import Call, Node, RefusalError
 from cgn_core.loading.nlmixr2.syntax import RReader
 
+_HEADING = re.compile(r"(?m)^[ \t]*(?:\$([A-Za-z]\w*)|\[ *([A-Za-z]\w*) *\](?!\())")
+_LINE_COMMENT = re.compile(r"(?://|##)([^\n]*)")
+_COMMENT = re.compile(rf"(?s){_LINE_COMMENT.pattern}|/\*(?:(?P<closed>.*?\*/)|.*)")
 _SYNONYMS = {"PK": "MAIN", "DES": "ODE", "ERROR": "TABLE", "VCMT": "CMT"}
 _CODE = ("GLOBAL", "PREAMBLE", "MAIN", "ODE", "TABLE", "PRED")
 _VALUES = (
@@ -59,12 +63,10 @@ class Section:
 
 
 def read_sections(text: str) -> list[Section]:
-    text = re.sub(r"(?s)(?://|##)[^\n]*|/\*.*?\*/", _as_line_comment, text)
-    starts = list(re.finditer(r"(?m)^[ \t]*(?:\$([A-Za-z]\w*)|\[ *([A-Za-z]\w*) *\](?!\())", text))
     sections = []
-    for start, end in zip(starts, [*(s.start() for s in starts[1:]), len(text)], strict=True):
-        word, line = (start[1] or start[2]).upper(), text.count("\n", 0, start.start()) + 1
-        section = Section(_SYNONYMS.get(word, word), text[start.end() : end], line)
+    for start, body, line in sections_of(_HEADING, _COMMENT.sub(_as_line_comment, text)):
+        word = (start[1] or start[2]).upper()
+        section = Section(_SYNONYMS.get(word, word), body, line)
         if section.name not in (*_CODE, *_VALUES, *_IDLE):
             raise RefusalError(line, f"${word} is not supported.")
         if section.name not in _IDLE:
@@ -75,8 +77,10 @@ def read_sections(text: str) -> list[Section]:
 
 def _as_line_comment(match: re.Match[str]) -> str:
     """mrgsolve takes ## for a comment in every block. A block comment leaves only its lines."""
-    comment = match.group()
-    return " " + "\n" * comment.count("\n") if comment.startswith("/*") else f"//{comment[2:]}"
+    if match["closed"]:
+        return " " + "\n" * match.group().count("\n")
+    # After a /* that nothing closes, as in a file pattern, only line comments are left.
+    return _LINE_COMMENT.sub(r"//\1", match.group())
 
 
 def _take_options(section: Section) -> None:

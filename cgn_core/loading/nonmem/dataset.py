@@ -23,7 +23,8 @@ _HARMLESS = ("WIDE", "NOWIDE", "REWIND", "NOREWIND", "CHECKOUT", "LRECL", "BLANK
 _OPERATORS = {"==": ".EQ.", "=": ".EQ.", "/=": ".NE.", "<": ".LT.", "<=": ".LE.", ">": ".GT."}
 _OPERATORS |= {">=": ".GE.", "": ".EQ."}
 _FILTER = re.compile(
-    r"""[\s,]*(\w+)\s*(\.(?:EQN?|NEN?|[LG][TE])\.|[=/<>]=|[=<>]|)\s*("[^"]*"|'[^']*'|[^\s,]+)[\s,]*""",
+    r"""[\s,]*+(\w+)\s*+(\.(?:EQN?|NEN?|[LG][TE])\.|[=/<>]=|[=<>]|)\s*+"""
+    r"""("[^"]*"|'[^']*'|[^\s,]+)[\s,]*""",
     re.IGNORECASE,
 )
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from cgn_core import limits
 from cgn_core.loading.importing.draft import Block, Value, covariances, symmetric
+from cgn_core.loading.importing.scanning import with_lines
 from cgn_core.loading.importing.tree import RefusalError
 from cgn_core.loading.nonmem.records import Record
 
@@ -54,8 +56,7 @@ def _numbers(text: str) -> list[float]:
 def _contents(record: Record) -> _Contents:
     code, found, label, waiting = record.code.upper(), _Contents(), "", set[str]()
     comments = [line.partition(";")[2].strip("; \t") for line in record.text.split("\n")]
-    for piece in _PIECE.finditer(code):
-        line = record.line + code.count("\n", 0, piece.start())
+    for piece, line in with_lines(_PIECE, code, record.line):
         if piece["call"]:
             found.calls[piece["call"][:3]] = piece["inside"]
         elif piece["label"]:
@@ -76,9 +77,9 @@ def _contents(record: Record) -> _Contents:
         found.entries, re.findall(r"\w+", found.calls.get("NAM", "")), strict=False
     ):
         entry.label = "" if "BLO" in found.calls else name
-    lines = [entry.line for entry in found.entries]
+    on_line = Counter(entry.line for entry in found.entries)
     for entry in found.entries:
-        if lines.count(entry.line) == 1 or "BLO" in found.calls:
+        if on_line[entry.line] == 1 or "BLO" in found.calls:
             entry.comment = comments[entry.line - record.line]
     return found
 

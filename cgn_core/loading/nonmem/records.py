@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cgn_core.loading.importing.scanning import sections_of, with_lines
 from cgn_core.loading.importing.tree import RefusalError
 
 # A name may be cut to three letters, and the first that fits is meant.
@@ -28,9 +29,11 @@ _SYNONYMS = {
     "THTA": "THETA",
     **{f"{name}S": name for name in ("THETA", "OMEGA", "SIGMA", "TABLE")},
 }
+_RECORD = re.compile(r"(?m)^[^\S\n]*\$([A-Za-z]*)")
+# Comments leave long runs of white space. No match starts within one, or gives any of it back.
 _OPTION = re.compile(
-    r"""("[^"\n]*"|'[^'\n]*'|[^\s,=();]+)?"""
-    r"""(?:\s*=?\s*(\((?:[^()]|\([^()]*\))*\))|[ \t]*=\s*("[^"\n]*"|'[^'\n]*'|[^\s,]+))?"""
+    r"""(?=\S)("[^"\n]*"|'[^'\n]*'|[^\s,=();]+)?"""
+    r"""(?:\s*+=?\s*+(\((?:[^()]|\([^()]*\))*+\))|[ \t]*=\s*("[^"\n]*"|'[^'\n]*'|[^\s,]+))?"""
 )
 
 
@@ -56,10 +59,8 @@ class Record:
         return re.sub(r"(?m);.*|&[ \t]*$", "", self.text)
 
     def options(self) -> Iterator[Option]:
-        code = self.code
-        for match in _OPTION.finditer(code):
+        for match, line in with_lines(_OPTION, self.code, self.line):
             if match.group():
-                line = self.line + code.count("\n", 0, match.start())
                 yield Option(match[1] or "", match[2] or match[3] or "", line)
 
 
@@ -71,14 +72,12 @@ class Stream:
         self.next_problem = 0  # the line on which it starts
         if found := re.search(r"(?im)^[ \t]*\$?INCLUDE[ \t]+[^=\s]", text):
             raise RefusalError(text.count("\n", 0, found.start()) + 1, "INCLUDE is not supported.")
-        starts = list(re.finditer(r"(?m)^[^\S\n]*\$([A-Za-z]*)", text))
-        for start, end in zip(starts, [*(s.start() for s in starts[1:]), len(text)], strict=True):
-            word, line = start[1].upper(), text.count("\n", 0, start.start()) + 1
-            name = _full_name(word, line)
+        for start, body, line in sections_of(_RECORD, text):
+            name = _full_name(start[1].upper(), line)
             if name == "PROBLEM" and self.all("PROBLEM", "INPUT"):
                 self.next_problem = line
                 break
-            self.records.append(Record(name, text[start.end() : end], line))
+            self.records.append(Record(name, body, line))
 
     def all(self, *names: str) -> list[Record]:
         return [record for record in self.records if record.name in names]

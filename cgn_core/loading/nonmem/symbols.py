@@ -10,6 +10,7 @@ from cgn_core.loading.nonmem.records import Stream
 _HARMLESS = (
     r"(DERIV[12]|COMRES|COMSAV|DES|FASTDER|NOFASTDER|CHECKMU|NOCHECKMU|PROTECT)\b(\s*=\s*\S+)?"
 )
+_LONGEST_NAMING_COMMENT = 1_000  # characters; finding its brackets takes their square in time
 _REFERENCE = r"\w+(?:\s*\([^()]*\))?"
 
 
@@ -50,6 +51,8 @@ def name_by_comments(thetas: Sequence[Value], taken: set[str]) -> None:
 
 
 def _only_word(comment: str) -> str:
+    if len(comment) > _LONGEST_NAMING_COMMENT:
+        return ""
     text = re.sub(r"(?i)^\W*((THETA|TH)\W*)?\d+\b\W*|\(.*?\)|\[.*?\]", " ", comment).strip()
     return text if re.fullmatch(r"[A-Za-z]\w*", text, re.ASCII) else ""
 
