@@ -139,3 +139,18 @@ def test_an_arrow_to_the_right_and_the_powers_that_tools_write(imported):
     model = "Rx_pow_di(linCmt(), 2) -> y\ncp <- Rx_pow(y, 0.5)\ncp ~ add(a)"
     problem = imported(function(model=model), DATA)
     assert problem.predict(problem.nominal)[0] == pytest.approx(CURVE, rel=1e-5)
+
+
+@pytest.mark.parametrize("mark", ["\n", "\x85", "\u2028", "\u2029", "\x0c"])
+def test_a_line_break_in_a_string_cannot_leave_the_equations(imported, tmp_path, mark):
+    model = f'cp <- linCmt() * (SEX == "F{mark}tolerance: 1 #")\ncp ~ add(a)'
+    with pytest.raises(InputError, match=r"model\.txt, line 9: text with a line break"):
+        imported(function(model=model), DATA)
+    assert not (tmp_path / "out/p.yaml").exists()
+
+
+@pytest.mark.parametrize("label", ["in plasma", "x\ntolerance: 1 #", "x = 1; y"])
+def test_an_endpoints_label_is_never_code(imported, label):
+    problem = imported(function(model=f'cp <- linCmt()\ncp ~ add(a) | "{label}"'), DATA)
+    assert set(problem.observations.output) == {"cp_observed"}
+    assert problem.predict(problem.nominal)[0] == pytest.approx(CURVE, rel=1e-5)

@@ -4,7 +4,8 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -81,19 +82,26 @@ def _path_from(folder: Path, file: Path) -> str:
 
 def draft_of(file: Path, wishes: Wishes) -> Draft:
     text = read_text(file, limits.MODEL_FILE_BYTES)
-    try:
+    with _refusals_of(file):
         text, notes = chosen_model(text, wishes.model)
         draft = _reader_of(text)(text, file, wishes)
         draft.notes[:0] = notes
         _refuse_unsupported(draft, file)
         _choose_estimated(draft, wishes.estimate)
         _settle_random_effects(draft, wishes)
+    draft.notes.append(RANGES)
+    return draft
+
+
+@contextmanager
+def _refusals_of(file: Path) -> Iterator[None]:
+    """Turn a refusal into an error that names the file and line."""
+    try:
+        yield
     except RefusalError as refusal:
         raise InputError(f"{_place(file, refusal.line)}: {refusal.cause}") from None
     except RecursionError:
         raise InputError(f"{file}: an expression is too long or too deeply nested.") from None
-    draft.notes.append(RANGES)
-    return draft
 
 
 def _reader_of(text: str) -> Callable[[str, Path, Wishes], Draft]:
@@ -185,8 +193,9 @@ def _settle_random_effects(draft: Draft, wishes: Wishes) -> None:
 def _try_out(draft: Draft, file: Path, trial: Path) -> None:
     """Load and simulate the draft. What goes wrong is told by the model file's lines."""
     assert draft.data_file is not None
-    text, origins = problem_text(draft, file.name, draft.data_file.absolute().as_posix())
-    trial.write_text(text, "utf-8")
+    with _refusals_of(file):
+        text, origins = problem_text(draft, file.name, draft.data_file.absolute().as_posix())
+    write_file(trial, text)
     with relabelling(lambda message: _relabelled(message, trial, file, origins)):
         if not draft.data_file.exists() and draft.language == "NONMEM":
             _try_without_data(draft, file, trial, text)

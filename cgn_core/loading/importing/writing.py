@@ -10,11 +10,21 @@ from typing import Any
 from cgn_core.files.documents import scalar
 from cgn_core.loading.importing.draft import Block, Draft, Value
 from cgn_core.loading.importing.notation import lines_of, number_text, text_of
-from cgn_core.loading.importing.tree import Call, assignments, flattened, nodes, read_by, terms
+from cgn_core.loading.importing.tree import (
+    Call,
+    RefusalError,
+    assignments,
+    flattened,
+    nodes,
+    read_by,
+    terms,
+)
 
 Line = tuple[str, str, int]  # its text, its comment, and the model file's line
 _FACTOR = 10.0  # a positive value's range reaches this far each way
 _WIDTH = 98
+# What YAML takes for a line's end, or does not allow. Equations have no escapes for it.
+_NOT_ON_A_LINE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 RANGES = (
     f"Ranges are a guess: a factor of {_FACTOR:g} each way for a positive parameter, 1 each way "
     "for a logarithm, and otherwise half the initial value each way."
@@ -30,6 +40,10 @@ def problem_text(draft: Draft, source: str, data: str) -> tuple[str, list[int]]:
         )
         lines += [("", part, 0) for part in wrapped]
     lines += _sections(draft, data)
+    for text, _, line in lines:
+        if found := _NOT_ON_A_LINE.search(text):
+            cause = f"text with a line break or control character ({found[0]!r}) is not supported."
+            raise RefusalError(line, cause)
     texts = [
         f"{text}{'  ' * bool(text.strip())}# {_one_line(comment)}" if comment else text
         for text, comment, _ in lines

@@ -15,6 +15,7 @@ from cgn_core.loading.nlmixr2.endpoints import is_endpoint, read_endpoint
 from cgn_core.loading.nlmixr2.ini import read_ini
 from cgn_core.loading.nlmixr2.occasions import split_by_occasion
 from cgn_core.loading.nlmixr2.syntax import sections
+from cgn_core.models.syntax import NAME
 
 
 def from_nlmixr2(text: str, file: Path, wishes: Wishes) -> Draft:
@@ -100,7 +101,9 @@ def _endpoint(
         raise RefusalError(line, f"{output.name} has a residual model already.")
     if output.name != prediction:
         # The data's DVID or CMT holds this name, so the output has it too if it is free.
-        if output.name in defined:
+        if not NAME.fullmatch(output.name):
+            output.name = tree.unique(f"{prediction}_observed", taken)
+        elif output.name in defined:
             output.name = tree.unique(f"{output.name}_observed", taken)
         yield Assign(output.name, prediction, line)
     for value in draft.values:
