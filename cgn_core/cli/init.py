@@ -1,11 +1,11 @@
 """`cgn init`."""
 
-import shutil
+import tempfile
 from argparse import Namespace
 from pathlib import Path
 
 import cgn_core
-from cgn_core.errors import InputError
+from cgn_core.errors import InputError, RunError
 
 _PARTS = ("Snakefile", "workflow", "profiles", "config")
 
@@ -14,6 +14,27 @@ def template() -> Path:
     """Inside an installed package, or around a clone's."""
     package = Path(cgn_core.__file__).parent
     return package / "template" if (package / "template").is_dir() else package.parent
+
+
+def _copy(source: Path, target: Path) -> None:
+    """Copy contents without permissions, since an install may be read-only."""
+    if not source.is_dir():
+        target.write_bytes(source.read_bytes())
+    elif source.name != "__pycache__":
+        target.mkdir()
+        for entry in source.iterdir():
+            _copy(entry, target / entry.name)
+
+
+def _fill(directory: Path) -> None:
+    """Move the parts into place only once all are written, so that a failure blocks no retry."""
+    with tempfile.TemporaryDirectory(prefix=".writing-", dir=directory) as staging:
+        for name in _PARTS:
+            _copy(template() / name, Path(staging, name))
+        # `--profile slurm` looks here, not under profiles/.
+        Path(staging, "slurm").symlink_to("profiles/slurm")
+        for name in (*_PARTS, "slurm"):
+            Path(staging, name).rename(directory / name)
 
 
 def run(arguments: Namespace) -> None:
@@ -26,13 +47,10 @@ def run(arguments: Namespace) -> None:
             "new directory."
         )
     directory.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(template() / _PARTS[0], directory / _PARTS[0])
-    for name in _PARTS[1:]:
-        shutil.copytree(
-            template() / name, directory / name, ignore=shutil.ignore_patterns("__pycache__")
-        )
-    # `--profile slurm` looks here, not under profiles/.
-    (directory / "slurm").symlink_to("profiles/slurm")
+    try:
+        _fill(directory)
+    except OSError as error:
+        raise RunError(f"{directory}: cannot be written: {error.strerror}.") from None
     print(
         f"Made {directory}. Describe your study in config/config.yaml, or run the demo as it is:\n"
     )

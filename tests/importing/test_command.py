@@ -9,6 +9,8 @@ import cgn_core as cgn
 from cgn_core.cli import importing
 from cgn_core.cli.main import main
 from cgn_core.errors import InputError
+from cgn_core.loading.importing import conversion
+from tests.support.disks import full_disk
 
 MODEL = """$PROBLEM a: "b" # \u00b5g \x85 c
 $INPUT ID TIME AMT DV
@@ -82,3 +84,18 @@ def test_data_that_need_an_option_leave_a_file_to_add_it_to(imported, tmp_path):
     file.write_text(file.read_text().replace("data:\n", "data:\n  recode: {CMT: {oral: X}}\n"))
     problem = cgn.load_problem(file)
     assert problem.predict(problem.nominal)[0] == pytest.approx(100 / math.e)
+
+
+@pytest.mark.parametrize("before", [None, "mine"])
+def test_a_full_disk_leaves_what_was_there(run, tmp_path, monkeypatch, before):
+    monkeypatch.setattr(conversion, "_try_out", lambda *_: None)  # it writes to another disk
+    out, flags = tmp_path / "p.yaml", ["--force"] * bool(before)
+    if before:
+        out.write_text(before)
+    files = set(tmp_path.iterdir())
+    with pytest.raises(OSError, match=r"p\.yaml"), full_disk(10):
+        run("--out", "p.yaml", *flags)
+    assert set(tmp_path.iterdir()) == files
+    assert not before or out.read_text() == before
+    run("--out", "p.yaml", *flags)
+    assert "equations" in out.read_text("utf-8")

@@ -14,6 +14,7 @@ from cgn_core import limits
 from cgn_core.errors import InputError, suggest
 from cgn_core.files.notes import relabelling, warn
 from cgn_core.files.text import read_text
+from cgn_core.files.writing import write_file
 from cgn_core.loading.formats import load_problem
 from cgn_core.loading.importing import tree
 from cgn_core.loading.importing.draft import Block, Draft, Value, Wishes
@@ -43,15 +44,9 @@ _LANGUAGES: list[tuple[str, Callable[[str, Path, Wishes], Draft]]] = [
 
 def import_model(file: Path, out: Path, wishes: Wishes, replace: bool = False) -> list[str]:
     """Write a problem file unless the model is refused, and give what was assumed."""
-    if os.path.lexists(out):
-        if not replace or out.is_dir():
-            raise InputError(f"{out} exists already. Choose another name, or give --force.")
-        if any(path and path.exists() and out.samefile(path) for path in (file, wishes.data)):
-            raise InputError(f"{out} is an input. Choose another name.")
+    _check_free(out, replace, file, wishes.data)
     draft = draft_of(file, wishes)
     assert draft.data_file is not None
-    if out.exists() and draft.data_file.exists() and out.samefile(draft.data_file):
-        raise InputError(f"{out} is an input. Choose another name.")
     with tempfile.TemporaryDirectory() as scratch:
         try:
             unread = ""
@@ -63,14 +58,21 @@ def import_model(file: Path, out: Path, wishes: Wishes, replace: bool = False) -
                 raise
     out.parent.mkdir(parents=True, exist_ok=True)
     text, _ = problem_text(draft, file.name, _path_from(out.parent, draft.data_file))
-    with out.open("w" if replace else "x", encoding="utf-8") as stream:
-        stream.write(text)
+    _check_free(out, replace, draft.data_file)
+    write_file(out, text)
     if unread:
         raise InputError(
             f"{unread}\n{out} was written all the same. Add the option under its `data`, and run "
             f"`cgn check {out}`."
         )
     return draft.notes
+
+
+def _check_free(out: Path, replace: bool, *inputs: Path | None) -> None:
+    if os.path.lexists(out) and (not replace or out.is_dir()):
+        raise InputError(f"{out} exists already. Choose another name, or give --force.")
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out} is an input. Choose another name.")
 
 
 def _path_from(folder: Path, file: Path) -> str:
