@@ -1,6 +1,5 @@
 """Numba, set up the same way everywhere."""
 
-import hashlib
 import logging
 import time
 from collections.abc import Callable
@@ -9,6 +8,8 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+
+from cgn_core.code_cache import CodeCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger(__name__)
@@ -40,18 +41,12 @@ event.register("numba:compile", _Announcer())
 
 
 def cached(*sources: Path, **options: Any) -> Callable[[Function], Function]:
-    """Compile once per machine. `sources` are other files whose code or constants are built in.
-
-    Numba notices changes to the function's own file only, so theirs go into the cache's name.
-    """
+    """Compile once per machine. `sources` are other files whose code or constants are built in."""
 
     def decorate(function: Function) -> Function:
-        if sources:
-            digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-            function.__qualname__ += f"_{digest[:10]}"
-        return cast(
-            Function, njit(cache=True, error_model="numpy", nogil=True, **options)(function)
-        )
+        compiled = njit(error_model="numpy", nogil=True, **options)(function)
+        compiled._cache = CodeCache(function, [Path(__file__), *sources])
+        return cast(Function, compiled)
 
     return decorate
 
