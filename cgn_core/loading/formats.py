@@ -49,7 +49,10 @@ def load_problem(
 
 def load_variant(file: Path, subject: str | None, variant: Variant) -> Problem:
     with collecting() as notes, variant.blamed():
-        problem = _load(file, subject, variant)
+        try:
+            problem = _load(file, subject, variant)
+        except RecursionError:  # the limits count levels as written, and some functions add more
+            raise InputError(f"{file}: a formula of the model is nested too deeply.") from None
     return replace(
         problem,
         name=f"{problem.name}-{variant.label}" if variant.changes else problem.name,

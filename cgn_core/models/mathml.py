@@ -110,20 +110,32 @@ _BUILDERS: dict[str, Builder] = {
 _BY_TYPE = {
     getattr(libsbml, f"AST_{n}"): b for n, b in _BUILDERS.items() if hasattr(libsbml, f"AST_{n}")
 }
-_MOST_NODES = 2_000_000
+# These become a chain of calls, with a level for every so many operands.
+_OPERANDS_PER_LEVEL = {
+    libsbml.AST_FUNCTION_PIECEWISE: 2,
+    **{
+        getattr(libsbml, f"AST_{name}"): 1
+        for name in _BUILDERS
+        if name.startswith(("LOGICAL_", "RELATIONAL_", "FUNCTION_MIN", "FUNCTION_MAX"))
+    },
+}
+_MOST_LEVELS = 4 * limits.NESTING_DEPTH  # of a finished expression, over which SymPy recurses
 
 
 class MathReader:
-    """Function definitions are written out where they are called."""
+    """Function definitions are written out where they are called. `check_size` bounds that."""
 
-    def __init__(self, model: Any, place: str) -> None:
+    def __init__(self, model: Any, file: str) -> None:
         self._functions = {entry.getId(): entry for entry in model.getListOfFunctionDefinitions()}
-        self._place = place
-        self._nodes = 0
+        self._file = self._place = file
+        self._levels: dict[Expr, int] = {}
 
-    def read(self, node: Any, resolve: Callable[[str], Expr], time: Expr, depth: int = 0) -> Expr:
-        self._nodes += 1
-        limits.check(self._place, "terms", self._nodes, _MOST_NODES)
+    def read(self, node: Any, resolve: Callable[[str], Expr], time: Expr) -> Expr:
+        owner = node and node.getParentSBMLObject()
+        self._place = f"{self._file}, line {owner.getLine()}" if owner else self._file
+        return self._read(node, resolve, time, 0)
+
+    def _read(self, node: Any, resolve: Callable[[str], Expr], time: Expr, depth: int) -> Expr:
         limits.check(self._place, "levels of nesting", depth, 2 * limits.NESTING_DEPTH)
         if node is None:
             raise InputError(f"{self._place}: a rule, kinetic law or event has no formula.")
@@ -134,7 +146,7 @@ class MathReader:
             return time
         if kind == libsbml.AST_NAME:
             return resolve(node.getName())
-        parts = [self.read(child, resolve, time, depth + 1) for child in _operands(node)]
+        parts = [self._read(child, resolve, time, depth + 1) for child in _operands(node)]
         if kind == libsbml.AST_FUNCTION and node.getName() in self._functions:
             return self._apply(self._functions[node.getName()], parts, time, depth)
         if kind not in _BY_TYPE:
@@ -145,14 +157,37 @@ class MathReader:
             raise InputError(
                 f"{self._place}: the function {name or node.getName()!r} is not supported."
             )
-        return _BY_TYPE[kind](*parts)
+        return self._build(node, parts)
+
+    def _build(self, node: Any, parts: Sequence[Expr]) -> Expr:
+        kind = node.getType()
+        levels = max((self._levels.get(part, 0) for part in parts), default=0)
+        levels += len(parts) // _OPERANDS_PER_LEVEL[kind] if kind in _OPERANDS_PER_LEVEL else 1
+        limits.check(self._place, "nested operations, pieces or conditions", levels, _MOST_LEVELS)
+        try:
+            result = _BY_TYPE[kind](*parts)
+        except (TypeError, IndexError):
+            name = node.getName() or node.getOperatorName()
+            raise InputError(f"{self._place}: {name} cannot take {len(parts)} arguments.") from None
+        if result.is_Mul:
+            limits.check(self._place, "factors in a product", len(result.args), limits.FACTORS)
+        if result.args:
+            self._levels.setdefault(result, levels)
+        return result
 
     def _apply(self, function: Any, parts: Sequence[Expr], time: Expr, depth: int) -> Expr:
         names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         if len(names) != len(parts):
             raise InputError(f"{self._place}: {function.getId()} takes {len(names)} arguments.")
         bound = dict(zip(names, parts, strict=True))
-        return self.read(function.getBody(), bound.__getitem__, time, depth + 1)
+
+        def resolve(name: str) -> Expr:
+            if name not in bound:
+                cause = f"{function.getId()} uses {name}, which is none of its arguments."
+                raise InputError(f"{self._place}: {cause}")
+            return bound[name]
+
+        return self._read(function.getBody(), resolve, time, depth + 1)
 
 
 def _operands(node: Any) -> list[Any]:

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import libsbml
@@ -14,6 +15,7 @@ from cgn_core.errors import InputError
 from cgn_core.models.derivatives import Differentiator
 from cgn_core.models.expressions import ONE, TIME, ZERO, CycleError, ifelse, leaves, number, truth
 from cgn_core.models.mathml import MathReader
+from cgn_core.models.sbml_size import check_size
 from cgn_core.models.system import Event, System
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
@@ -147,11 +149,14 @@ class SbmlReader:
         if self.resizes_under_a_rate_rule:
             self._definitions |= {seeds[state][0]: rate for state, rate in rates.items()}
 
+    @cached_property
+    def _rules(self) -> dict[Symbol, Expr]:
+        return {Symbol(key): self._read(rule.getMath()) for key, rule in self._assigned.items()}
+
     def _jumps(self, name: str) -> bool:
         """Whether an event can change its value."""
-        rules = {Symbol(key): self._read(rule.getMath()) for key, rule in self._assigned.items()}
         try:
-            sources = {symbol.name for symbol in leaves([Symbol(name)], rules)}
+            sources = {symbol.name for symbol in leaves([Symbol(name)], self._rules)}
         except CycleError:
             return False  # it is reported with the others
         reactions = {reaction.getId() for reaction in self._model.getListOfReactions()}
@@ -321,7 +326,9 @@ def _stoichiometry(reference: Any) -> Expr:
 def parse_sbml(text: str, place: str) -> Any:
     # The text is already decoded, so the encoding that it declares no longer applies.
     body = text.lstrip().partition("?>")[2] if text.lstrip().startswith("<?xml") else text
-    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
+    check_size(text, place)
+    document = libsbml.readSBMLFromString(text)
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:

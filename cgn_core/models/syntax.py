@@ -152,13 +152,16 @@ class Parser:
 
     def descend(self, levels: int) -> None:
         self._depth += levels
-        limits.check(self.peek().place, "levels of nesting", self._depth, limits.NESTING_DEPTH)
+        self._check("levels of nesting", self._depth, limits.NESTING_DEPTH)
+
+    def _check(self, what: str, size: int, limit: int) -> None:
+        limits.check(self.peek().place, what, size, limit)
 
     def expression(self, above: int = 0) -> Expr:
         """An expression whose operators all bind more tightly than `above`."""
         depth = self._depth
         self.descend(1)
-        left = self._operand()
+        left, count = self._operand(), 1
         while (binding := self._precedence.binary.get(self.peek().text, 0)) > above:
             if binding == _SUM:
                 left = self._sum(left)
@@ -167,7 +170,9 @@ class Parser:
             right = self.expression(SIGN - 1 if symbol == "^" else binding)
             if binding == _COMPARE and self.peek().text in _COMPARISONS:
                 raise self.peek().error("comparisons cannot be chained. Join them with '&'.")
-            left = OPERATORS[symbol](left, right)
+            left, count = OPERATORS[symbol](left, right), count + 1
+            self._check("terms in a product", count, limits.OPERANDS)
+            self._check("factors in a product", len(left.args) * left.is_Mul, limits.FACTORS)
             self.descend(symbol not in "*/")  # products stay flat; other chains nest
         self._depth = depth
         return left
@@ -177,6 +182,7 @@ class Parser:
         while self.peek().text in ("+", "-"):
             sign = 1 if self.take().text == "+" else -1
             terms.append(sign * self.expression(_SUM))
+            self._check("terms in a sum", len(terms), limits.OPERANDS)
         return Add(*terms)
 
     def _operand(self) -> Expr:
@@ -235,6 +241,7 @@ def parse_expression(
     special: Callable[[Parser], Expr | None] = lambda _: None,
     precedence: Precedence = R_PRECEDENCE,
 ) -> Expr:
+    limits.check(place, "characters", len(text), limits.YAML_FILE_BYTES)
     tokens = tokenize(text.replace("\n", " "), place, 0)
     parser = Parser(tokens, resolve, functions, special, precedence)
     expression = parser.expression()
