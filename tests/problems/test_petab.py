@@ -365,3 +365,29 @@ def test_a_cell_that_is_no_fit_number_is_named(petab, table, cells, message):
     petab.tables[table][0] |= cells
     with pytest.raises(cgn.InputError, match=message):
         petab.load()
+
+
+@pytest.mark.parametrize("column", ["observableFormula", "noiseFormula"])
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        pytest.param("(" * 10_000 + "A" + ")" * 10_000, "y: too many levels", id="deep"),
+        pytest.param("A+" * 10_000 + "A", "y: too many terms", id="long"),
+        pytest.param("A+" * 1_100_000 + "A", "y: too many characters", id="huge"),
+        pytest.param("A+" * 1_000 + "A", "too long for the `petab` library", id="longish"),
+        ("A + 9^9^9^9^9", "y: .* is no finite number"),
+    ],
+)
+def test_a_formula_beyond_a_limit_is_refused(petab, column, formula, message):
+    petab.tables["observables"][0][column] = formula
+    with pytest.raises(cgn.InputError, match=rf"observables\.tsv: .*{message}"):
+        petab.load()
+
+
+def test_a_long_chain_of_rules_is_not_written_out(petab):
+    for index in range(300):
+        before = f"r{index - 1}" if index else "A"
+        petab.new("Parameter", Id=f"r{index}", Constant=False)
+        petab.new("AssignmentRule", Variable=f"r{index}", Math=f"({before} + abs({before})) / 2")
+    petab.tables["observables"][0]["observableFormula"] = "r299"
+    assert petab.predicts(DECAY)

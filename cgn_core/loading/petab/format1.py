@@ -3,15 +3,10 @@
 Each pair of pre-equilibration and simulation conditions is a subject.
 """
 
-import io
-import logging
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
-import petab.v1 as petab
-from petab.v1.models.sbml_model import SbmlModel
 from sympy import Expr, Symbol
 
 from cgn_core.data.schedule import RESET, RESTART, SETTLE
@@ -19,10 +14,10 @@ from cgn_core.errors import InputError
 from cgn_core.loading.petab.assembly import Cells, Course, PetabAssembly, Step, table_input
 from cgn_core.loading.petab.files import PetabFiles, Row, cell, number_in
 from cgn_core.loading.petab.parameters import listed_in_format_1
-from cgn_core.models.expressions import FUNCTIONS, ONE, TIME, ZERO, Dependence
-from cgn_core.models.mathml import PETAB_FUNCTIONS
+from cgn_core.loading.petab.validation import read_formula, validated_tables
+from cgn_core.models.expressions import ONE, TIME, ZERO, Dependence
 from cgn_core.models.sbml import Override, SbmlReader
-from cgn_core.models.syntax import Token, parse_expression
+from cgn_core.models.syntax import Token
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([0-9]+)_(.+)")
 _WORDS = {"time": TIME, "true": ONE, "false": ZERO}
@@ -30,7 +25,7 @@ _WORDS = {"time": TIME, "true": ONE, "false": ZERO}
 
 class Format1(PetabAssembly):
     def __init__(self, files: PetabFiles) -> None:
-        parameters, conditions, observables, measurements = _validated_tables(files)
+        parameters, conditions, observables, measurements = validated_tables(files)
         super().__init__(
             files,
             [
@@ -65,9 +60,7 @@ class Format1(PetabAssembly):
                 return self._covariate(f"{match[1]}@{match[2]}")
             return _WORDS.get(token.text, Symbol(token.text))
 
-        place = f"{self.files.place('observable')}: {column} of {observable}"
-        text = cell(row, column).replace("<-", "< -")
-        return parse_expression(text, place, resolve, FUNCTIONS | PETAB_FUNCTIONS)
+        return read_formula(self.files, observable, row, column, resolve)
 
     def _cells(self, condition: str) -> Cells:
         cells: dict[str, str] = {}
@@ -103,49 +96,3 @@ class Format1(PetabAssembly):
 
 def _rows(table: pd.DataFrame) -> dict[str, Row]:
     return {str(name): row for name, row in table.to_dict("index").items()}
-
-
-class _Complaints(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.ERROR)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(" ".join(record.getMessage().split()))
-
-
-def _validated_tables(files: PetabFiles) -> list[pd.DataFrame]:
-    """Parameters, conditions, observables and measurements."""
-
-    def table(kind: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]) -> pd.DataFrame:
-        parts = []
-        for file in files.paths[kind]:
-            try:
-                frame = pd.read_csv(io.StringIO(files.texts[file]), sep="\t")
-                parts.append(prepare(frame.dropna(how="all")))
-            except (ValueError, KeyError, AssertionError) as error:
-                raise InputError(f"{file}: not a PEtab {kind} table: {error}") from None
-        return pd.concat(parts, ignore_index=kind == "measurement")
-
-    tables = {
-        "parameter_df": table("parameter", petab.get_parameter_df),
-        "condition_df": table("condition", petab.get_condition_df),
-        "observable_df": table("observable", petab.get_observable_df),
-        "measurement_df": table("measurement", petab.get_measurement_df),
-    }
-    logger, complaints = logging.getLogger("petab"), _Complaints()
-    logger.addHandler(complaints)
-    propagate, logger.propagate = logger.propagate, False
-    try:
-        model = SbmlModel(
-            sbml_document=files.sbml, sbml_model=files.sbml.getModel(), model_id="model"
-        )
-        petab.lint_problem(petab.Problem(model=model, **tables))
-    except Exception as error:  # its checks raise whatever pandas or its parser does
-        complaints.messages.append(f"{type(error).__name__}: {error}")
-    finally:
-        logger.removeHandler(complaints)
-        logger.propagate = propagate
-    if complaints.messages:
-        raise InputError(f"{files.index}: not a valid PEtab problem: {complaints.messages[0]}")
-    return list(tables.values())
