@@ -14,6 +14,7 @@ TERMS = 500_000  # of an SBML model, with its functions written out
 STATES = 2_000
 PARAMETERS = 2_000
 EXPANDED_DOSES = 5_000_000
+NEW_SAMPLES = 5_000_000  # of a scenario, or of all candidates
 POINTS = 1_000_000
 POINTS_TIMES_OBSERVATIONS = 500_000_000
 RUNS = 100_000

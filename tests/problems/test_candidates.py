@@ -147,3 +147,32 @@ def test_a_new_sample_has_its_own_limit_of_quantification(
         data_options=options,
     )
     assert [own.noise.assay[own.fresh, 0].item() for own in problem.candidates.values()] == expected
+
+
+MANY_DOSES = {"doses": [{"AMT": 1, "II": 1, "ADDL": 299}], "samples": {"y": [400]}}
+
+
+@pytest.mark.parametrize(
+    ("candidates", "message"),
+    [
+        (
+            {"a": MANY_DOSES | {"doses": [{"AMT": 1, "II": 0.01, "ADDL": 30_000}]}},
+            r"candidates\.a: too many doses.*300,010,000",
+        ),
+        ({"a": MANY_DOSES, "b": MANY_DOSES}, r"candidates\.b: too many doses.*6,000,000"),
+        ({"a": {"samples": {"y": list(range(501))}}}, r"candidates\.a: too many samples"),
+    ],
+)
+def test_the_limits_count_all_subjects_of_all_candidates(problem_of, candidates, message):
+    crowds = {
+        name: own | {"subjects": 10_000, "set": {"WT": 1}} for name, own in candidates.items()
+    }
+    with pytest.raises(cgn.InputError, match=message):
+        problem_of(DECAY, DATA, candidates=crowds, **SECTIONS)
+
+
+def test_a_scenario_has_the_same_limit_on_its_samples(problem_of):
+    outputs = [f"{number} * y" for number in range(51)]
+    scenario = {"outputs": outputs, "times": {"end": 1, "count": 100_000}}
+    with pytest.raises(cgn.InputError, match=r"scenarios\.s: too many outputs x times"):
+        problem_of(DECAY, DATA, scenarios={"s": scenario}, **SECTIONS)

@@ -200,11 +200,14 @@ class Assembly:
                 tuple(events.summary), source=table.source, rows=table.lines[events.observed_rows]
             ),
             planned=spec.planned,
-            candidates={
-                name: laboratory.candidate(name, entry, self.compiler.constants)
-                for name, entry in spec.candidates.items()
-                if not self._is_left_out(name, entry.subject, events)
-            },
+            candidates=laboratory.candidates(
+                {
+                    name: entry
+                    for name, entry in spec.candidates.items()
+                    if not self._is_left_out(name, entry.subject, events)
+                },
+                self.compiler.constants,
+            ),
             laboratory=laboratory if spec.is_symbolic else None,
             cannot_simulate=self._cannot_simulate(events, noise, laboratory),
             uses_values=bool(self._column_of_values(events)),

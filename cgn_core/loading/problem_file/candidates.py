@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from cgn_core import limits
 from cgn_core.arrays import Ints, Mask
 from cgn_core.data import cells
 from cgn_core.data.columns import Column, Table
 from cgn_core.data.events import Events, read_events, subjects_of
 from cgn_core.data.names import DATES, DOSE_COLUMNS, column_key
+from cgn_core.data.schedule import DOSE
 from cgn_core.errors import InputError, suggest
 from cgn_core.files.documents import Document
 from cgn_core.files.notes import silence
@@ -41,7 +43,26 @@ class TableLaboratory:
     measuring: Measuring
     noise: Noise  # of the data
 
-    def candidate(self, name: str, spec: CandidateSpec, constants: Collection[str]) -> Experiment:
+    def candidates(
+        self, specs: Mapping[str, CandidateSpec], constants: Collection[str]
+    ) -> dict[str, Experiment]:
+        """Build them all. Their size is checked before any subject is repeated."""
+        singles, doses, samples = {}, 0, 0
+        for name, spec in specs.items():
+            one = singles[name] = self._one_subject(name, spec, constants)
+            doses += spec.subjects * int((one.schedule.records["kind"] == DOSE).sum())
+            samples += spec.subjects * len(one.fresh)
+            whose = "of all subjects in the candidates so far"
+            limits.check(one.place, f"doses {whose}", doses, limits.EXPANDED_DOSES)
+            limits.check(one.place, f"samples {whose}", samples, limits.NEW_SAMPLES)
+        return {
+            name: singles[name].times(spec.subjects) if spec.subject is None else singles[name]
+            for name, spec in specs.items()
+        }
+
+    def _one_subject(
+        self, name: str, spec: CandidateSpec, constants: Collection[str]
+    ) -> Experiment:
         key, outputs = ("candidates", name), list(self.measuring.observe)
         for output in spec.samples:
             if output not in outputs:
@@ -63,8 +84,7 @@ class TableLaboratory:
         events = planned_events(table, model, reading)
         seen = replace(events.observations, subject=np.full(len(events.observations), name))
         noise = self._noise(replace(events, observations=seen), np.ones(len(seen), bool))
-        one = Experiment(events.schedule, noise, np.ones(len(seen), bool), (), changed, place)
-        return one.times(spec.subjects)
+        return Experiment(events.schedule, noise, np.ones(len(seen), bool), (), changed, place)
 
     def further(self, subject: str, samples: Sequence[Sample]) -> Experiment:
         return self._with_rows(subject, [self._sample_row(subject, s, {}) for s in samples])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cgn_core import limits
 from cgn_core.data.columns import Table
 from cgn_core.data.events import read_events
 from cgn_core.data.options import DataOptions
@@ -32,6 +33,8 @@ class Scenarios:
 
     def build(self, name: str, spec: ScenarioSpec) -> Scenario:
         key, constants = ("scenarios", name), self.compiler.constants
+        samples = len(spec.outputs) * spec.times.count
+        limits.check(self.document.address(*key), "outputs x times", samples, limits.NEW_SAMPLES)
         place = self.document.place(*key, "outputs")
         outputs = [[self.equations.expression(text, place)] for text in spec.outputs]
         named = dict(zip(spec.outputs, outputs, strict=True))
