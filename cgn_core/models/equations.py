@@ -11,6 +11,7 @@ from cgn_core.files.notes import warn
 from cgn_core.models.expressions import TIME, ZERO, CycleError, ifelse, leaves, number
 from cgn_core.models.extensions import Extensions
 from cgn_core.models.linear_compartments import CENTRAL, DEPOT, linear_compartments
+from cgn_core.models.requests import HasText, OfDoses
 from cgn_core.models.syntax import Parser, Token, parse_expression, tokenize
 from cgn_core.models.system import Dosing, System
 
@@ -76,6 +77,15 @@ class Equations:
         expression = self._parsed(text, place)
         self._complete()
         return expression
+
+    def describe(self, name: str) -> str:
+        """Say in the user's terms what a symbol without a definition stands for."""
+        match self.requests.get(name):
+            case OfDoses():
+                return "the doses, which tad() and its like use"
+            case HasText(column):
+                return column
+        return "the time" if name == TIME.name else name
 
     def _parsed(self, text: str, place: str) -> Expr:
         return parse_expression(text, place, self._resolve, special=self._extensions.read)

@@ -90,3 +90,9 @@ def test_a_species_with_a_rate_rule_keeps_its_amount_when_resized(sbml_problem, 
     model = {"species": {"A": 3}, "parameters": {"k": 9, "share": 1}, "size": 2, **resizing}
     expected = np.where(TIMES < 1, 3 + 2 * TIMES, 4 * 5 + 2 * (TIMES - 1))
     assert predicted(sbml_problem(model), 2) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_message_names_a_dosed_species_by_its_id(sbml_problem):
+    data = "TIME,AMT,CMT,DV\n0,8,A,.\n1,.,.,1\n"
+    with pytest.raises(InputError, match=r"constants only, not A\. "):
+        sbml_problem(DECAY, data=data, derived={"q": "k * A"})

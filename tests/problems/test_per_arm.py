@@ -213,3 +213,22 @@ def test_a_sample_before_any_dose_has_no_dose_level(problem_of):
     (warning,) = problem_of("d/dt(y) = F - k * y", data, parameters=per("AMT")).reading.warnings
     assert "some samples have no AMT, so F is 0" in warning
     assert not problem_of(MODEL, data, parameters=per("AMT")).reading.warnings
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        *(
+            (f"k * {call}", r"not the doses, which tad\(\)")
+            for call in ("tad()", "tafd", "podo(y)")
+        ),
+        ("k * t", r"not the time\."),
+        ("F", r"not ARM\."),
+        ("F[fed] F[fasted]", r"unexpected 'F\[fasted\]' in 'F\[fed\] F\[fasted\]'"),
+    ],
+)
+@pytest.mark.parametrize("section", ["derived", "constraints"])
+def test_messages_about_formulas_use_the_users_names(problem_of, section, formula, message):
+    entries = {"q": formula} if section == "derived" else [formula]
+    with pytest.raises(cgn.InputError, match=message):
+        problem_of(MODEL, DATA, parameters=per("ARM"), **{section: entries})

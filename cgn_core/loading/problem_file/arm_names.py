@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 
 from cgn_core.errors import suggest
+from cgn_core.models.syntax import NAME
 
 _INNER = ".per."
 # A label may itself hold one pair of brackets.
@@ -25,6 +26,11 @@ def without_inner(names: Iterable[str]) -> list[str]:
 def arms_named(text: str) -> list[tuple[str, str]]:
     """Each parameter with a label in the text."""
     return [(name, label.strip()) for name, label in _SHOWN.findall(text)]
+
+
+def with_shown_names(message: str, shown: Mapping[str, str]) -> str:
+    """The message with each arm's parameter named as the user wrote it."""
+    return NAME.sub(lambda found: shown.get(found[0], found[0]), message)
 
 
 def with_inner_names(text: str, shown: Mapping[str, str], error: Callable[[str], Exception]) -> str:

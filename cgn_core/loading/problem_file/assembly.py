@@ -19,7 +19,8 @@ from cgn_core.data.reading import Reading
 from cgn_core.data.table import chosen_rows
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
-from cgn_core.files.notes import silence, warn
+from cgn_core.files.notes import relabelling, silence, warn
+from cgn_core.loading.problem_file.arm_names import with_shown_names
 from cgn_core.loading.problem_file.arms import check_arms, written_out
 from cgn_core.loading.problem_file.candidates import TableLaboratory
 from cgn_core.loading.problem_file.compiler import Compiler
@@ -36,7 +37,7 @@ from cgn_core.loading.problem_file.rows import read_rows
 from cgn_core.loading.problem_file.scenarios import Scenarios
 from cgn_core.loading.problem_file.schema import OutputSpec, ProblemSpec
 from cgn_core.models.equations import Equations
-from cgn_core.models.expressions import ONE, OPERATORS, TIME, as_float
+from cgn_core.models.expressions import ONE, OPERATORS, as_float
 from cgn_core.models.requests import HasText, Previous
 from cgn_core.models.syntax import NAME, tokenize
 from cgn_core.problems.description import probes
@@ -404,9 +405,10 @@ class Assembly:
         return self.compiler.compile_once(self.system, expression, leading)
 
     def _of_parameters(self, text: str, *key: str | int) -> Expr:
-        expression = self._expression(text, *key)
+        with relabelling(lambda message: with_shown_names(message, self.shown)):
+            expression = self._expression(text, *key)
         if others := sorted(self._leaves([expression]) - set(self.inputs)):
-            name = "the time" if others[0] == TIME.name else others[0]
+            name = self.equations.describe(others[0])
             cause = f"it may depend on parameters and constants only, not {name}."
             shown = [self.shown.get(own, own) for own in self.inputs]
             raise self.document.error(key, f"{cause} {suggest(name, shown)}")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from cgn_core.errors import suggest
 from cgn_core.files.documents import Document
 from cgn_core.models.equations import Equations
-from cgn_core.models.expressions import TIME, as_float, leaves
+from cgn_core.models.expressions import as_float, leaves
 
 
 def read_constants(
@@ -25,7 +25,7 @@ def read_constants(
         expression = scope.expression(entry, place)
         names = {symbol.name for symbol in leaves([expression], {})}
         if others := sorted(names - set(entries)):
-            other = "the time" if others[0] == TIME.name else others[0]
+            other = scope.describe(others[0])
             cause = f"it may use other constants, but not {other}. Move it to the equations."
             hint = suggest(other, set(entries) - {name}) if len(entries) > 1 else ""
             raise document.error(("constants", name), f"{cause} {hint}".strip())

@@ -114,6 +114,9 @@ class SbmlEquations(Equations):
         self._check_values([expression])
         return expression
 
+    def describe(self, name: str) -> str:
+        return super().describe(name).removesuffix(AMOUNT)
+
     def _check_values(self, expressions: list[Expr]) -> None:
         try:
             names = sorted(symbol.name for symbol in leaves(expressions, self.system.definitions))
