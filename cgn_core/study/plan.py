@@ -15,8 +15,9 @@ from cgn_core.files.documents import read_document
 from cgn_core.files.notes import warn
 from cgn_core.solvers.registry import DEFAULT_SOLVER, SOLVERS
 from cgn_core.storage.reading import DESIGN, REPLICATES
-from cgn_core.study.config import ProblemEntry, Size, StudyConfig, file_name
+from cgn_core.study.config import ProblemEntry, Size, StudyConfig
 from cgn_core.study.members import Member, members_of
+from cgn_core.study.naming import ProblemNames
 from cgn_core.study.orders import (
     DesignOrder,
     FitOrder,
@@ -85,6 +86,7 @@ class Plan:
         )
         self.problems: dict[str, PlannedProblem] = {}
         self.runs = 0
+        self._names = ProblemNames(Path())
         for name, entry in self.config.problems.items():
             self._add(name, entry)
 
@@ -147,11 +149,14 @@ class Plan:
             cause = f"it builds on a fit to data, and {name} is planned. Compare plans as variants."
             raise self.document.error((*key, "design"), cause)
         solvers, seeds = self._solvers(name, entry, bool(fitted)), entry.seeds or self.config.seeds
+        if not self._names.are_distinct(solvers):
+            cause = "two solvers' labels differ only in case, which this file system ignores."
+            raise self.document.error(key, cause)
         self.runs += len(fitted) * len(solvers) * len(seeds)
         limits.check(self.document.name, "runs", self.runs, limits.RUNS)
         analysis = entry.analysis if "analysis" in entry.model_fields_set else self.config.analysis
         for member in members:
-            own = file_name(f"{name}-{member.label}") if member.label else name
+            own = self._names.of(name, member.label)
             if own in self.problems:
                 raise self.document.error(
                     key, f"two problems, variants or subjects would both be named {own!r}."
