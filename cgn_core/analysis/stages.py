@@ -46,8 +46,8 @@ from cgn_core.problems.description import describe
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
 from cgn_core.storage.completeness import refuse_incomplete
 from cgn_core.storage.journal import discard_journal
+from cgn_core.storage.metadata import read_metadata
 from cgn_core.storage.trajectory import FORMAT_VERSION, versions
-from cgn_core.storage.writer import read_metadata
 
 if TYPE_CHECKING:
     from distributed import Client

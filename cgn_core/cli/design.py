@@ -24,6 +24,7 @@ from cgn_core.problems.problem import Problem
 from cgn_core.report.content import Subject, Table
 from cgn_core.report.design_tables import chances, limits
 from cgn_core.report.pages import write_index, write_page
+from cgn_core.storage.archives import ZIP
 from cgn_core.study.checks import try_problem
 from cgn_core.study.config import file_name
 
@@ -61,7 +62,7 @@ def run(arguments: Namespace) -> None:
 
 def _problem_and_runs(arguments: Namespace) -> tuple[Problem, list[xr.Dataset]]:
     paths: list[Path] = arguments.paths
-    files = [path for path in paths if not path.is_dir() and path.suffix != ".zarr"]
+    files = [path for path in paths if not path.is_dir() and path.suffix not in (".zarr", ZIP)]
     groups = list(opened(path for path in paths if path not in files).values())
     if len(files) > 1 or len(groups) > 1:
         raise InputError("cgn design: name one problem file, stores of one problem, or both.")

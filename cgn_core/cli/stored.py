@@ -10,8 +10,8 @@ from cgn_core.errors import InputError
 from cgn_core.files.documents import read_document
 from cgn_core.loading.formats import load_problem
 from cgn_core.problems.problem import Problem
+from cgn_core.storage.metadata import read_metadata
 from cgn_core.storage.reading import Run, runs_at
-from cgn_core.storage.writer import read_metadata
 
 Opened = list[tuple[Run, xr.Dataset]]
 

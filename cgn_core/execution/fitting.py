@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -24,7 +23,7 @@ from cgn_core.solvers.registry import (
     make_solver,
     solver_type,
 )
-from cgn_core.storage.writer import NotAStoreError, read_metadata
+from cgn_core.storage.metadata import attributes_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,10 +47,7 @@ def with_defaults(
     that solver has the options given.
     """
     is_population = not problem.noise.is_independent
-    begun: dict[str, Any] = {}
-    with suppress(NotAStoreError):  # the run will say so
-        if store and store.is_dir() and (metadata := read_metadata(store)):
-            begun = metadata[".zattrs"]
+    begun = attributes_of(store) if store else {}
     options = set(settings) - set(RunSettings.model_fields)
     if solver is None:
         defaults = [DEFAULT_SOLVER, "cgn-memory", *["bfgs"] * is_population]

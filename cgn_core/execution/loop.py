@@ -35,7 +35,17 @@ from cgn_core.storage.writer import DifferentRunError, StoreWriter, open_writer
 
 log = logging.getLogger(__name__)
 _ALL_PREDICTIONS_UP_TO = 200_000  # points x observations
+# A larger checkpoint is saved less often, and a finished run keeps none.
+_CHECKPOINT_BYTES_A_SECOND, _LARGEST_KEPT_CHECKPOINT = 5e6, 2e7
 Observer = Callable[[Trajectory], None]
+
+
+def _size(state: Cluster) -> int:
+    return sum(array.nbytes for array in flatten(state).values())
+
+
+def _seconds_between_saves(state: Cluster) -> float:
+    return _size(state) / _CHECKPOINT_BYTES_A_SECOND
 
 
 class RunSettings(Schema):
@@ -109,6 +119,9 @@ class Fit:
         solver, evaluator = self.solver, self.evaluator
         began = saved_at = time.perf_counter()
         state = self._resumed(trajectory, writer) if writer else None
+        stored_rows = len(trajectory)
+        if writer and stored_rows and state is None and self._needs_no_more(trajectory, writer):
+            return
         earlier_seconds = float(trajectory.last("seconds")) if state else 0.0
         # Rarely enough that saving takes a twentieth of the time, within the given limits.
         shortest = interval = float(os.environ.get("CGN_CHECKPOINT_SECONDS", 1.0))
@@ -124,15 +137,17 @@ class Fit:
             now = time.perf_counter()
             trajectory.append(self._row(trajectory, state, earlier_seconds + now - began))
             self._summarise(trajectory, RUNNING)
-            if writer and now - saved_at >= interval:
+            may_save = len(trajectory) > stored_rows and now - saved_at >= interval
+            if writer and may_save and now - saved_at >= shortest * _seconds_between_saves(state):
                 writer.commit(trajectory, flatten(state), durable=now - began > 5)
                 saved_at = time.perf_counter()
                 interval = min(max(shortest, 20 * (saved_at - now)), 10 * shortest)
             if self.observer:
                 self.observer(trajectory)
         self._conclude(trajectory, state)
-        if writer and not writer.is_current(trajectory):
-            writer.commit(trajectory, flatten(state), durable=time.perf_counter() - began > 5)
+        kept = flatten(state) if _size(state) <= _LARGEST_KEPT_CHECKPOINT else None
+        if writer and (kept is None or not writer.is_current(trajectory)):
+            writer.commit(trajectory, kept, durable=time.perf_counter() - began > 5)
 
     def _resumed(self, trajectory: Trajectory, writer: StoreWriter) -> Cluster | None:
         arrays = writer.resume(trajectory)
@@ -144,25 +159,40 @@ class Fit:
             raise DifferentRunError(
                 writer.path, "another release wrote it, so it can be read but not continued"
             ) from None
-        if self.solver.problem.model.runs_user_code:
-            self._check_black_box(state, writer.path)
+        self._check_black_box(trajectory, state.current.prediction, writer.path)
         failures = trajectory.last("failure_causes")
         self.evaluator.causes[:] = [trajectory.last("evaluations") - failures.sum(), *failures]
         self.evaluator.messages = json.loads(trajectory.attributes["failure_examples"])
         log.info("%s: continuing after iteration %d.", writer.path, len(trajectory) - 1)
         return state
 
-    def _check_black_box(self, state: Cluster, path: Path) -> None:
+    def _needs_no_more(self, trajectory: Trajectory, writer: StoreWriter) -> bool:
+        """Keep a finished run that has no checkpoint, or empty the trajectory to extend it."""
+        final = trajectory.final.get("prediction")
+        prediction = trajectory.last("prediction") if final is None else final.data
+        self._check_black_box(trajectory, prediction, writer.path)
+        if trajectory.attributes["stopped"] == "converged" or len(trajectory) > self.iterations:
+            if not writer.is_current(trajectory):
+                writer.commit(trajectory, None, durable=False)
+            return True
+        log.info("%s: it kept no checkpoint, so its iterations are repeated.", writer.path)
+        vars(trajectory).update(vars(self._new_trajectory(writer.path)))
+        writer.start_again()
+        return False
+
+    def _check_black_box(self, trajectory: Trajectory, prediction: Floats, path: Path) -> None:
         """No fingerprint sees all that a black box depends on, so ask it for a known answer."""
-        best = [int(state.current.objective.argmin())]
-        x = self.solver.parameters.to_natural(state.z[best])
+        if not self.solver.problem.model.runs_user_code:
+            return
+        best = [int(np.nanargmin(trajectory.last("objective")))]
+        x = trajectory.last("x")[best]
 
         def agree(first: Floats, second: Floats) -> bool:
             return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
 
         again = self.evaluator.simulate(x, None).prediction
         # A model that does not even repeat itself is random, and cannot be told apart this way.
-        if not agree(again, state.current.prediction[best]) and agree(
+        if not agree(again, prediction[best]) and agree(
             again, self.evaluator.simulate(x, None).prediction
         ):
             raise DifferentRunError(path, "it holds a run of a model that gave other predictions")

@@ -1,18 +1,34 @@
 """Opening stores, lazily."""
 
+import json
 import os
 import re
-import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cgn_core.errors import InputError, suggest
-from cgn_core.storage.completeness import EVERY_CHUNK, missing_chunks, refuse_incomplete
+from cgn_core.storage.archives import ZIP, located, members, write_store
+from cgn_core.storage.completeness import (
+    EVERY_CHUNK,
+    checksum,
+    chunks_of,
+    decoded,
+    lost_chunks,
+    refuse_incomplete,
+)
 from cgn_core.storage.locks import is_locked
+from cgn_core.storage.metadata import (
+    METADATA,
+    NotAStoreError,
+    attributes_of,
+    consolidated,
+    read_metadata,
+)
 from cgn_core.storage.trajectory import FINISHED
-from cgn_core.storage.writer import LOCK, METADATA, read_metadata
+from cgn_core.storage.writer import LOCK
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,34 +39,41 @@ DESIGN, REPLICATES = "design", "replicates"  # each a store of that name, beside
 
 
 def open_store(path: Path, as_dask: bool = False) -> "xr.Dataset":
-    """Values are read when they are used."""
+    """Check a store's chunks, and open it. Values are decoded when they are used."""
     import xarray as xr
 
     if (metadata := read_metadata(path)) is None:
         raise InputError(f"{path}: there is no store here.")
     refuse_incomplete(path, metadata)
-    return xr.open_zarr(path, chunks={} if as_dask else None, consolidated=True)
+    source = path if path.is_dir() else _in_memory(path, metadata)
+    return xr.open_zarr(source, chunks={} if as_dask else None, consolidated=True)
 
 
-def is_whole(path: Path) -> bool:
-    try:
-        metadata = read_metadata(path)
-    except InputError:
-        return False
-    return metadata is not None and not missing_chunks(path, metadata)
+def _in_memory(path: Path, metadata: dict[str, Any]) -> Any:
+    """Copy a packed store. Zarr's own ZIP store stays open, and a study has thousands."""
+    from zarr.core.buffer.cpu import Buffer
+    from zarr.storage import MemoryStore
+
+    files = {}
+    with members(path) as read:
+        for key in (METADATA, ".zgroup", ".zattrs", *(key for key, _ in chunks_of(metadata))):
+            with suppress(FileNotFoundError):  # the first release left out chunks of zeros
+                files[key] = Buffer.from_bytes(read(key))
+    return MemoryStore(dict(files), read_only=True)
 
 
-def save_dataset(dataset: "xr.Dataset", path: Path) -> None:
-    """Whole or not at all. What was there stays until then."""
-    partial, former = (path.with_name(f"{path.name}.{end}") for end in ("partial", "former"))
-    dataset.assign_attrs({EVERY_CHUNK: 1}).to_zarr(
-        partial, mode="w", zarr_format=2, consolidated=True, write_empty_chunks=True
+def save_dataset(dataset: "xr.Dataset", path: Path, as_zip: bool = False) -> None:
+    """Write a store with its checksums, whole or not at all. What was there stays until then."""
+    from zarr.storage import MemoryStore
+
+    buffers: dict[str, Any] = {}
+    dataset.drop_encoding().assign_attrs({EVERY_CHUNK: 1}).to_zarr(
+        MemoryStore(buffers), zarr_format=2, consolidated=True, write_empty_chunks=True
     )
-    if path.exists():
-        shutil.rmtree(former, ignore_errors=True)
-        path.rename(former)
-    partial.rename(path)
-    shutil.rmtree(former, ignore_errors=True)
+    files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
+    entries = json.loads(files[METADATA])["metadata"]
+    checksums = {key: checksum(decoded(files[key], array)) for key, array in chunks_of(entries)}
+    write_store(files | {METADATA: consolidated(entries, checksums)}, path, as_zip)
 
 
 @dataclass(frozen=True)
@@ -66,13 +89,18 @@ class Run:
         return open_store(self.path)
 
     def progress(self) -> dict[str, Any]:
-        """Without reading any values."""
-        metadata = read_metadata(self.path)
+        """Return the run's status, iterations, evaluations and best objective."""
+        try:
+            metadata = read_metadata(self.path)
+            is_damaged = bool(metadata and lost_chunks(self.path, metadata))
+        except NotAStoreError:
+            metadata, is_damaged = None, True
         attributes = metadata[".zattrs"] if metadata else {}
-        status = "running" if is_locked(self.path / LOCK) else "interrupted"
+        is_running = self.path.is_dir() and is_locked(self.path / LOCK)
+        status = "running" if is_running else "interrupted"
         if attributes.get("status") == FINISHED:
             status = FINISHED
-        if metadata and missing_chunks(self.path, metadata):
+        if is_damaged:
             status = "incomplete"
         return {
             "problem": self.problem,
@@ -143,6 +171,7 @@ class Study:
         chosen = self._matching(problem=problem, solver=solver, seed=seed)
         if len(Study(chosen).problems) > 1:
             raise InputError(f"choose a problem. {suggest('', Study(chosen).problems)}")
+        _refuse_mixed_data(chosen)
 
         def joined(parts: dict[Any, "xr.Dataset"], dimension: str) -> "xr.Dataset":
             return xr.concat(
@@ -197,7 +226,7 @@ class Study:
         runs = self._matching(problem=problem)
         result = open_store(path := Path(os.path.normpath(runs[0].path / "../.." / name)))
         # The store of a solver that has left the study may be of other data than the rest.
-        newest = max(runs, key=lambda run: (run.path / METADATA).stat().st_mtime)
+        newest = max(runs, key=lambda run: _committed(run.path).stat().st_mtime)
         metadata = read_metadata(newest.path)
         if metadata and metadata[".zattrs"]["fingerprint"] != result.attrs["fingerprint"]:
             raise InputError(
@@ -223,16 +252,31 @@ class Study:
         return runs
 
 
+def _committed(store: Path) -> Path:
+    """Return the file that a store's last commit wrote."""
+    return store / METADATA if store.is_dir() else store
+
+
+def _refuse_mixed_data(runs: tuple[Run, ...]) -> None:
+    by_fingerprint = {attributes_of(run.path).get("fingerprint"): run.path for run in runs}
+    if len(paths := [path for key, path in by_fingerprint.items() if key]) > 1:
+        raise InputError(
+            f"{paths[0]} and {paths[1]} are runs of different models or data, and cannot be "
+            "stacked. Run the study again, or choose a solver and a seed."
+        )
+
+
 def _find_runs(directory: Path) -> list[Run]:
     """Stores at `<problem>/<solver>/seed-<n>.zarr`, those not yet committed included.
 
     `directory` is a study's, or else that of one of its problems or solvers.
     """
-    nearer = (path for depth in ("*/", "") for path in directory.glob(f"{depth}seed-*.zarr"))
+    nearer = (path for depth in ("*/", "") for path in directory.glob(f"{depth}seed-*.zarr*"))
     runs = [
-        Run(*_folders_of(path), int(match[1]), path)
-        for path in list(directory.glob("*/*/seed-*.zarr")) or filter(_is_in_a_study, nearer)
-        if (match := re.fullmatch(r"seed-([0-9]+)\.zarr", path.name))
+        Run(*_folders_of(path), int(match[2]), path)
+        for path in list(directory.glob("*/*/seed-*.zarr*")) or filter(_is_in_a_study, nearer)
+        if (match := re.fullmatch(r"(seed-([0-9]+)\.zarr)(\.zip)?", path.name))
+        and located(path.with_name(match[1])) == path
     ]
     return sorted(runs, key=lambda run: (run.problem, run.solver, run.seed))
 
@@ -244,13 +288,14 @@ def _folders_of(store: Path) -> tuple[str, str]:
 
 
 def _is_in_a_study(store: Path) -> bool:
-    metadata = read_metadata(store) if store.name.startswith("seed-") else None
-    return metadata is not None and metadata[".zattrs"].get("problem") == _folders_of(store)[0]
+    is_named = store.name.startswith("seed-")
+    return is_named and attributes_of(store).get("problem") == _folders_of(store)[0]
 
 
 def runs_at(path: Path) -> list[Run]:
     """The run whose store this is, or those of a study that are below this directory."""
-    metadata = read_metadata(path) if path.is_dir() else None
+    path = located(path)
+    metadata = read_metadata(path) if path.is_dir() or path.suffix == ZIP else None
     if metadata is None or "solver" not in metadata[".zattrs"]:
         return _find_runs(path)
     attributes = metadata[".zattrs"]
@@ -260,13 +305,16 @@ def runs_at(path: Path) -> list[Run]:
 
 def replicates_at(directory: Path) -> list[Path]:
     """Those of a study, or of one of its problems."""
-    name = f"{REPLICATES}.zarr"
-    return sorted(directory.glob(f"*/{name}")) or list(Path(os.path.abspath(directory)).glob(name))
+    for folders in (sorted(directory.glob("*/")), [Path(os.path.abspath(directory))]):
+        stores = (located(folder / f"{REPLICATES}.zarr") for folder in folders)
+        if found := [store for store in stores if store.exists()]:
+            return found
+    return []
 
 
 def open_study(directory: str | os.PathLike[str]) -> Study:
     """All runs under `results/<study>`, running ones too. Values are read when they are used."""
-    runs = [run for run in _find_runs(Path(directory)) if (run.path / METADATA).exists()]
+    runs = [run for run in _find_runs(Path(directory)) if _committed(run.path).exists()]
     replicated = replicates_at(Path(directory))
     if not runs and not replicated:
         raise InputError(

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.errors import InputError
-from cgn_core.storage.reading import DESIGN, REPLICATES, is_whole, open_store, save_dataset
+from cgn_core.storage.completeness import is_whole
+from cgn_core.storage.reading import DESIGN, REPLICATES, open_store, save_dataset
 from cgn_core.study.belongings import analysis_of, load, note, withdraw
 from cgn_core.study.orders import DesignOrder, Order, ProblemOrder, ReplicateOrder
 

@@ -16,10 +16,12 @@ from cgn_core.execution.loop import Fit
 from cgn_core.execution.progress import describe, progress
 from cgn_core.execution.site_setup import set_up
 from cgn_core.files.documents import Document, Schema
+from cgn_core.storage.completeness import is_whole
 from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.locks import locked
-from cgn_core.storage.reading import is_whole, open_store, save_dataset
-from cgn_core.storage.writer import DifferentRunError, NotAStoreError, read_metadata
+from cgn_core.storage.metadata import NotAStoreError, read_metadata
+from cgn_core.storage.reading import open_store, save_dataset
+from cgn_core.storage.writer import DifferentRunError
 from cgn_core.study import simulations
 from cgn_core.study.belongings import analysis_of, load, note, set_aside, withdraw
 from cgn_core.study.connection import access, alone, notice

@@ -16,9 +16,10 @@ from typing import Any, NoReturn
 from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
 from cgn_core.files.documents import Schema
+from cgn_core.storage.completeness import is_whole
 from cgn_core.storage.locks import Lock, is_locked, locked
-from cgn_core.storage.reading import REPLICATES, is_whole
-from cgn_core.storage.writer import read_metadata
+from cgn_core.storage.metadata import read_metadata
+from cgn_core.storage.reading import REPLICATES
 from cgn_core.study.jobs import job_command
 from cgn_core.study.own_jobs import OwnJobs
 from cgn_core.study.plan import Plan

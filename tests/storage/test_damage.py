@@ -11,6 +11,7 @@ import xarray as xr
 import cgn_core as cgn
 from cgn_core.cli.main import main
 from cgn_core.storage.reading import open_store, save_dataset
+from tests.support.damage import DAMAGES
 from tests.support.places import ROOT, without_clock
 
 
@@ -24,7 +25,7 @@ def fit(theophylline, store):
     return lambda iterations=3: cgn.fit(theophylline, "cgn", 8, iterations=iterations, store=store)
 
 
-@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"")])
+@pytest.mark.parametrize("damage", DAMAGES.values(), ids=DAMAGES)
 def test_a_store_that_has_lost_any_chunk_is_refused(fit, store, tmp_path, damage):
     fit()
     for chunk in list(store.glob("*/[0-9]*")):
@@ -46,10 +47,11 @@ def test_plain_xarray_reads_a_lost_chunk_as_nan_and_it_gets_no_verdict(fit, stor
         cgn.analyse(theophylline, xr.open_zarr(store))
 
 
+@pytest.mark.parametrize("damage", ["removed", "cut short", "zeroed"])
 @pytest.mark.parametrize("chunk", ["cgn/seed-0.zarr/objective/0.0", "analysis.zarr/verdict/0"])
-def test_an_incomplete_store_of_the_first_release_is_refused(tmp_path, capsys, chunk):
+def test_an_incomplete_store_of_the_first_release_is_refused(tmp_path, capsys, chunk, damage):
     shutil.unpack_archive(ROOT / "tests/fixtures/format-1.zip", tmp_path)
-    (tmp_path / "ratio" / chunk).unlink()
+    DAMAGES[damage](tmp_path / "ratio" / chunk)
     with pytest.raises(cgn.InputError, match="incomplete"):
         open_store((tmp_path / "ratio" / chunk).parents[1])
     if "seed" in chunk:
@@ -68,6 +70,38 @@ def test_an_analysis_cannot_lose_a_chunk_of_zeros_unnoticed(tmp_path):
     (path / "n/0").unlink()
     with pytest.raises(cgn.InputError, match="incomplete"):
         open_store(path)
+
+
+@pytest.mark.parametrize("as_zip", [False, True])
+def test_a_changed_value_that_still_decodes_is_noticed(tmp_path, as_zip):
+    path, values = tmp_path / "a.zarr", np.array([0.25, 0.75])
+    save_dataset(xr.Dataset({"n": ("i", values)}, attrs={"format_version": 1}), path, as_zip)
+    assert open_store(path).n.values.tolist() == [0.25, 0.75]
+    file = tmp_path / ("a.zarr.zip" if as_zip else "a.zarr/n/0")
+    file.write_bytes(file.read_bytes().replace(values.tobytes(), bytes(16)))
+    with pytest.raises(cgn.InputError, match="incomplete"):
+        open_store(path)
+
+
+@pytest.mark.parametrize("name", [".zmetadata", "x/0.0.0"])
+def test_the_status_of_a_damaged_run_is_incomplete(fit, store, tmp_path, capsys, name):
+    fit()
+    DAMAGES["zeroed"](store / name)
+    assert main(["status", str(tmp_path)]) == 0
+    assert "incomplete" in capsys.readouterr().out
+    assert main(["report", str(tmp_path), "--out", str(tmp_path / "report")]) == 2
+    with pytest.raises(cgn.InputError, match="damaged"):
+        fit(5)
+
+
+@pytest.mark.parametrize("damage", ["removed", "zeroed"])
+def test_a_finished_run_outlives_its_checkpoint(fit, store, theophylline, damage):
+    whole = fit()
+    DAMAGES[damage](store / "iteration/.checkpoint")
+    xr.testing.assert_identical(fit(), whole)
+    expected = without_clock(cgn.fit(theophylline, "cgn", 8, iterations=5))
+    xr.testing.assert_identical(without_clock(fit(5)), expected)
+    xr.testing.assert_identical(without_clock(open_store(store)), expected)
 
 
 def test_fitting_again_restores_what_the_problem_alone_decides(fit, store):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import cgn_core as cgn
+from cgn_core.storage.archives import pack, unpack
 from cgn_core.storage.reading import runs_at
 from cgn_core.storage.writer import open_writer
 from tests.support.places import ROOT, command, example, without_clock
@@ -78,6 +79,48 @@ def test_a_function_whose_captured_values_changed_is_another_model(tmp_path):
         cgn.fit(scaled_by(2), points=5, iterations=iterations, store=tmp_path / "run.zarr")
     with pytest.raises(cgn.InputError, match="gave other predictions"):
         cgn.fit(scaled_by(3), points=5, store=tmp_path / "run.zarr")
+
+
+def test_a_finished_run_keeps_no_large_checkpoint_and_can_still_be_extended(tmp_path):
+    times = np.linspace(0, 5, 20_000)
+    problem = cgn.Problem.from_function(
+        lambda x: x[:, :1] * np.exp(-x[:, 1:] * times),
+        3 * np.exp(-0.5 * times) + 0.01 * np.cos(1e3 * times),
+        {"a": (0.5, 20), "k": (0.05, 3)},
+        vectorized=True,
+    )
+
+    def fit(iterations, store=tmp_path / "run.zarr"):
+        return cgn.fit(problem, "cgn-memory", 20, iterations=iterations, store=store)
+
+    first = fit(2)
+    size = sum(path.stat().st_size for path in tmp_path.rglob("*"))
+    assert size < 1.5 * first.prediction.nbytes
+    xr.testing.assert_identical(fit(2), first)
+    xr.testing.assert_identical(without_clock(fit(3)), without_clock(fit(3, None)))
+
+
+def test_a_packed_run_is_one_file_that_opens_as_its_directory_did(theophylline, tmp_path):
+    store = tmp_path / "theophylline/cgn/seed-0.zarr"
+    run = cgn.fit(theophylline, "cgn", 8, iterations=2, store=store)
+    pack(store)
+    assert [path.name for path in store.parent.iterdir()] == ["seed-0.zarr.zip"]
+    xr.testing.assert_identical(xr.open_zarr(f"zip::{store}.zip"), run)
+    study = cgn.open_study(tmp_path)
+    xr.testing.assert_identical(study["theophylline", "cgn", 0], run)
+    assert study.table().status.tolist() == ["finished"]
+    assert runs_at(store) == runs_at(store.parent) == list(study)
+    unpack(store)
+    assert [path.name for path in store.parent.iterdir()] == ["seed-0.zarr"]
+    longer = cgn.fit(theophylline, "cgn", 8, iterations=3, store=store)
+    assert longer.seconds[:3].equals(run.seconds)
+
+
+def test_runs_of_different_data_are_not_stacked(theophylline, tmp_path):
+    for seed, problem in enumerate([theophylline, example("ratio")]):
+        cgn.fit(problem, "cgn", 5, seed, 1, store=tmp_path / f"p/cgn/seed-{seed}.zarr")
+    with pytest.raises(cgn.InputError, match="different models or data"):
+        cgn.open_study(tmp_path).sel("p")
 
 
 def test_a_second_writer_and_a_foreign_directory_are_refused(theophylline, tmp_path):

@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
+from cgn_core.storage.completeness import is_whole
 from cgn_core.storage.locks import locked
-from cgn_core.storage.reading import is_whole
 from cgn_core.study.orders import FitOrder
 from cgn_core.study.work import JOBS, perform_on_worker
 from tests.support.places import PROBLEMS

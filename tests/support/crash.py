@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import cgn_core as cgn
-from cgn_core.storage.writer import read_metadata
+from cgn_core.storage.metadata import read_metadata
 
 problem_file, solver, directory, kills = (
     sys.argv[1],
