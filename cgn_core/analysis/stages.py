@@ -40,6 +40,7 @@ from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.placement import make_evaluator
+from cgn_core.files.digests import as_attribute
 from cgn_core.files.documents import Document
 from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.description import describe
@@ -210,6 +211,7 @@ def run_analysis(
         format_version=FORMAT_VERSION,
         problem=problem.name,
         fingerprint=problem.fingerprint,
+        **as_attribute(problem.sources),
         summary=headline.summary(result, [note.headline for note in notes if note.headline]),
         warnings=[
             note.text for note in sorted(notes, key=lambda note: not note.headline) if note.text

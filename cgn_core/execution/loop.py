@@ -18,6 +18,7 @@ from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.execution.first_cluster import first_cluster, generator
 from cgn_core.execution.numerical_check import DOUBT, numerical_warning
+from cgn_core.files.digests import as_attribute
 from cgn_core.files.documents import Schema
 from cgn_core.problems.fingerprints import fingerprint
 from cgn_core.problems.predictors import Labelled
@@ -96,6 +97,7 @@ class Fit:
             "problem": problem.name,
             "description": problem.description,
             "fingerprint": problem.fingerprint,
+            **as_attribute(problem.sources),
             "objective_kind": "sum of squares" if problem.is_sum_of_squares else "-2 log L",
             "solver": self.name,
             "solver_options": json.dumps(self.solver.options.model_dump()),

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from cgn_core.errors import InputError
+from cgn_core.files.digests import digests_of
 from cgn_core.files.documents import Document, read_document
 from cgn_core.files.notes import collecting
+from cgn_core.files.text import require_file
 from cgn_core.loading.variants import Variant
 from cgn_core.problems.problem import Problem
 
@@ -75,8 +77,28 @@ def varied(document: Document, variant: Variant) -> Document:
     return replace(variant, changes=rest).laid_over(document)
 
 
+def source_files(file: Path, document: Document) -> list[Path]:
+    """Return the problem file and every file that it names. `document` is as `varied` gives it."""
+    from cgn_core.loading.petab.index import petab_paths
+    from cgn_core.loading.problem_file.outside import model_files, relative_to
+    from cgn_core.loading.problem_file.schema import ProblemSpec
+
+    if is_petab(document):
+        paths = petab_paths(file, document).values()
+        return [file, *(require_file(path) for own in paths for path in own)]
+    spec = document.validate(ProblemSpec, document.content)
+    return [file, require_file(relative_to(file, spec.data.file)), *model_files(file, spec)]
+
+
 def _load(file: Path, subject: str | None, variant: Variant) -> Problem:
     document = varied(plain := read_document(file), variant)
+    problem = _assembled(file, plain, document, subject, variant)
+    return replace(problem, sources=digests_of(source_files(file, document), file.parent))
+
+
+def _assembled(
+    file: Path, plain: Document, document: Document, subject: str | None, variant: Variant
+) -> Problem:
     if not is_petab(document):
         from cgn_core.loading.problem_file.assembly import Assembly
 

@@ -67,6 +67,7 @@ class Problem:
     fingerprint: str  # of all that decides a run's numbers
     description: str = ""
     path: Path | None = None
+    sources: Mapping[str, str] = field(default_factory=dict)  # the digests of its files
     subject: str | None = None  # the one whose rows were kept
     constants: tuple[str, ...] = ()
     priors: Mapping[int, Prior] = field(default_factory=dict)

@@ -39,6 +39,7 @@ from cgn_core.analysis.structure.labels import UNIDENTIFIABLE, judge_structure
 from cgn_core.arrays import Array, Floats, Mask
 from cgn_core.cores import ONE_BLAS_THREAD
 from cgn_core.errors import InputError
+from cgn_core.files.digests import as_attribute
 from cgn_core.files.documents import Document
 from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.problem import Problem, refuse_other_than_problem
@@ -155,6 +156,7 @@ def run_design(
         format_version=FORMAT_VERSION,
         problem=problem.name,
         fingerprint=problem.fingerprint,
+        **as_attribute(problem.sources),
         screened=screened,
         single_samples=int(not problem.candidates),
         remedies_untried=untried,

@@ -32,6 +32,7 @@ from cgn_core.analysis.structure.labels import Structure, judge_structure
 from cgn_core.arrays import Floats
 from cgn_core.errors import InputError
 from cgn_core.execution.fitting import fit, prepare_fit, with_defaults
+from cgn_core.files.digests import as_attribute
 from cgn_core.files.documents import Document
 from cgn_core.problems.acting_scales import on_acting_scales
 from cgn_core.problems.description import describe, probes
@@ -124,6 +125,7 @@ class Trial:
             problem=problem.name,
             description=problem.description,
             fingerprint=problem.fingerprint,
+            **as_attribute(problem.sources),
             warnings=[without_folders(text, problem) for text in describe(problem).warnings],
             recipe=self.digest,
             planned=int(problem.planned),
