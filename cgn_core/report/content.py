@@ -69,16 +69,18 @@ class Table:
     texts: Sequence[Sequence[str]] = ()  # what the page shows for each cell, if not `display`'s
     order: Sequence[int] = ()  # of the rows on the page, if not the CSV's
     hidden: Sequence[str] = ()  # columns that only the CSV has
+    link: str = ""  # to its CSV file, once a page has it
 
-    def write_csv(self, directory: Path) -> None:
+    def as_csv(self) -> bytes:
         buffer = io.StringIO()
         write_csv(buffer, [self.columns, *self.rows])
         text = buffer.getvalue()
-        directory.mkdir(parents=True, exist_ok=True)
         # Excel reads anything but ASCII correctly only after a byte-order mark.
-        (directory / f"{self.name}.csv").write_bytes(
-            text.encode("ascii" if text.isascii() else "utf-8-sig")
-        )
+        return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+    def write_csv(self, directory: Path) -> None:
+        directory.mkdir(parents=True, exist_ok=True)
+        (directory / f"{self.name}.csv").write_bytes(self.as_csv())
 
 
 @dataclass

@@ -1,11 +1,14 @@
 """Which figures and tables go on which page, and writing the pages."""
 
+import base64
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import xarray as xr
@@ -29,7 +32,7 @@ from cgn_core.report.earlier import upgraded
 from cgn_core.report.glance import Glance
 from cgn_core.report.overlays import overlay
 from cgn_core.report.replicate_items import replicate_items
-from cgn_core.report.summaries import Summary, read_summary, summary_of
+from cgn_core.report.summaries import Summary, listed_sources, read_summary, summary_of
 from cgn_core.storage.trajectory import FINISHED
 
 _SUMMARY = "summary.json"  # what the index needs of a page
@@ -53,8 +56,11 @@ def _render(template: str, path: Path, **values: Any) -> None:
     path.write_text(_templates().get_template(template).render(**values), "utf-8")
 
 
-def write_page(subject: Subject, directory: Path, study: str) -> None:
-    """`<name>.html`, with its CSV files in `<name>/`. The name must be fit for a file's."""
+def write_page(subject: Subject, directory: Path, study: str, compact: bool = False) -> None:
+    """Write `<name>.html`, and its CSV files into `<name>/` or, if `compact`, into the page.
+
+    The name must be fit for a file's.
+    """
     if subject.analysis is not None:
         subject = replace(subject, analysis=upgraded(subject.analysis))
     folder = directory / subject.name
@@ -69,10 +75,15 @@ def write_page(subject: Subject, directory: Path, study: str) -> None:
         ]
     for section in sections:
         section.items = [item for item in section.items if not isinstance(item, Table) or item.rows]
-        for item in section.items:
-            if isinstance(item, Table):
-                item.write_csv(folder)
     sections = [section for section in sections if section.items]
+    _remove_former_tables(folder)
+    for table in (item for own in sections for item in own.items if isinstance(item, Table)):
+        if compact:
+            table.link = f"data:text/csv;base64,{base64.b64encode(table.as_csv()).decode()}"
+        else:
+            table.link = f"./{quote(subject.name)}/{table.name}.csv"
+            table.write_csv(folder)
+            summary.tables.append(f"{table.name}.csv")
     _render(
         "problem.html",
         directory / f"{subject.name}.html",
@@ -84,16 +95,39 @@ def write_page(subject: Subject, directory: Path, study: str) -> None:
     (folder / _SUMMARY).write_text(json.dumps(asdict(summary)))
 
 
+def _remove_former_tables(folder: Path) -> None:
+    """Remove only what the former page wrote, as the folder may hold the user's files too."""
+    with suppress(OSError, ValueError):
+        for name in json.loads((folder / _SUMMARY).read_text()).get("tables", ()):
+            (folder / Path(name).name).unlink(missing_ok=True)
+
+
 def write_index(
-    names: Sequence[str], directory: Path, study: str, families: Mapping[str, str] | None = None
+    names: Sequence[str],
+    directory: Path,
+    study: str,
+    families: Mapping[str, str] | None = None,
+    sources: Mapping[str, str] | None = None,
 ) -> Path:
-    """`families` has the name under which each variant or subject is compared with its like."""
+    """Write the page that sets the problems side by side, from what their own pages saved.
+
+    `families` has the name under which each variant or subject is compared with its like, and
+    `sources` the digests of the study's own files.
+    """
     problems = [read_summary((directory / name / _SUMMARY).read_text()) for name in names]
     glance = Glance.of(problems, families or {})
     for table in glance.tables():
         table.write_csv(directory / "index")
     overlays = [overlay(family) for family in glance.families if len(family.analysed) > 1]
-    _render("index.html", directory / "index.html", study=study, glance=glance, overlays=overlays)
+    files = [*listed_sources(sources or {}), *(file for own in problems for file in own.sources)]
+    _render(
+        "index.html",
+        directory / "index.html",
+        study=study,
+        glance=glance,
+        overlays=overlays,
+        sources=list(dict.fromkeys(map(tuple, files))),
+    )
     return directory / "index.html"
 
 

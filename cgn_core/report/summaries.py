@@ -1,12 +1,15 @@
 """What the index needs of a problem. Its page saves this, so the index opens no store."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from cgn_core.files.digests import sources_in
 from cgn_core.files.spreadsheets import Cell
 from cgn_core.report.content import Subject, Table
 from cgn_core.report.replicate_items import failures_in_words, performance_table
@@ -38,6 +41,9 @@ class Summary:
     quantities: list[Quantity] = field(default_factory=list)
     criteria: dict[str, Any] = field(default_factory=dict)  # AIC, and of which data
     replicates: list[dict[str, Cell]] = field(default_factory=list)
+    sources: list[list[str]] = field(default_factory=list)  # each file's name and digest
+    made_by: str = ""  # the version of cgn-core
+    tables: list[str] = field(default_factory=list)  # the CSV files beside the page
 
     def add_solvers(self, solvers: Table, shrinkage: Table) -> None:
         self.solvers = _records(solvers.columns, solvers.rows)
@@ -52,11 +58,20 @@ def _records(columns: Any, rows: Any) -> list[dict[str, Cell]]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
+def listed_sources(sources: Mapping[str, str]) -> list[list[str]]:
+    """Return each file's name and digest. A report is sent to others, so it names no folders."""
+    return [[Path(name).name, digest] for name, digest in sources.items()]
+
+
 def summary_of(subject: Subject) -> Summary:
     summary = Summary(subject.name, subject.answer, subject.failed)
     for source in (*subject.runs[:1], subject.replicates):
         if source is not None:
             summary.description = source.attrs["description"]
+    for source in (subject.replicates, *subject.runs[:1], subject.analysis):
+        if source is not None and "sources" in source.attrs:
+            summary.sources = listed_sources(sources_in(source.attrs))
+            summary.made_by = json.loads(source.attrs["versions"])["cgn-core"]
     if (analysis := subject.analysis) is not None:
         summary.quantities = _quantities(analysis, subject.runs[0])
         wanted = ("aic", "aic_parameters", "data_fingerprint")
