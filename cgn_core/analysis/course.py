@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cgn_core.analysis.profiles.rounds import Profiling
+from cgn_core.arrays import Floats
 from cgn_core.execution.evaluators import Evaluator, OutOfTimeError
 from cgn_core.execution.progress import narrating
 from cgn_core.storage.journal import open_journal
@@ -49,14 +50,15 @@ class Course:
 
 @contextmanager
 def course_of(
-    evaluator: Evaluator, checkpoint: Path | None, budget_seconds: float | None
+    evaluator: Evaluator, objectives: Floats, checkpoint: Path | None, budget_seconds: float | None
 ) -> Iterator[Course]:
+    """`objectives` are the runs' final ones, which show more of users' code than a fingerprint."""
     problem, course = evaluator.problem, Course(evaluator)
     with ExitStack() as stack:
         if checkpoint:
-            # No fingerprint covers scenarios and derived quantities.
-            text = problem.path.read_bytes() if problem.path and problem.path.is_file() else b""
-            identity = (problem.fingerprint, problem.tolerance, text, problem.variant, versions())
+            # Steps that depend on a scenario or a derived quantity have it among their inputs.
+            behaviour = objectives if problem.model.runs_user_code else None
+            identity = (problem.fingerprint, problem.tolerance, behaviour, versions())
             journal = stack.enter_context(open_journal(checkpoint, identity))
             if journal.is_resumed:
                 log.info("%s: continuing the analysis from %s.", problem.name, checkpoint)

@@ -39,6 +39,6 @@ def derived_limits(region: Region, flat: FlatDirections | None) -> list[Finding]
     if flat is not None and flat.count:
         unseen = flat.crossing(gradients)
     try:
-        return find_limits(region, values, unseen)
+        return find_limits(region.about(problem.derived), values, unseen)
     except OutOfTimeError:
         return [replace(UNLIMITED, ends=(End(UNFINISHED), End(UNFINISHED)))] * len(unseen)

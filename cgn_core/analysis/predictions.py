@@ -35,8 +35,8 @@ def prediction_bands(region: Region, accepted: Floats) -> xr.Dataset:
     times = np.full((len(labels), longest), np.nan)
     bands = np.full((len(labels), len(STATISTICS), longest), np.nan)
     # All climbs come first, as a fit that any of them finds counts for every scenario.
-    open_ends = [_open_ends(region, scenario) for scenario in scenarios.values()]
-    exposure_limits = [_exposure_limits(region, scenario) for scenario in scenarios.values()]
+    open_ends = [_open_ends(region.about(own), own) for own in scenarios.values()]
+    exposure_limits = [_exposure_limits(region.about(own), own) for own in scenarios.values()]
     metrics = []
     failures: list[int] = []
     for scenario, ends, limits in zip(scenarios.values(), open_ends, exposure_limits, strict=True):

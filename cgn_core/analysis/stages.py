@@ -173,12 +173,13 @@ def run_analysis(
         raise InputError(
             f"{problem.place}: a run was made with another model or other data. Fit again."
         )
+    with np.errstate(all="ignore"):
+        pool = Pool.of(runs, problem.parameters)
     with (
         ONE_BLAS_THREAD,
         np.errstate(all="ignore"),
-        course_of(evaluator, checkpoint, options.budget_seconds) as course,
+        course_of(evaluator, pool.final.objective, checkpoint, options.budget_seconds) as course,
     ):
-        pool = Pool.of(runs, problem.parameters)
         profiling, start = find_optima(evaluator, pool, options)
         course.stage, course.profiling = PROFILES, profiling
         run_profiles(profiling, options)

@@ -1,6 +1,5 @@
 """`cgn design`."""
 
-import shutil
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,6 +12,7 @@ from cgn_core.analysis.design.stages import run_design
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.simulated.data import refuse_unsimulable
 from cgn_core.analysis.stages import run_analysis
+from cgn_core.cli.analysing import ReportCache
 from cgn_core.cli.choosing import chosen_problem, chosen_variant
 from cgn_core.cli.fit import workers
 from cgn_core.cli.stored import opened, problem_of
@@ -41,15 +41,16 @@ def run(arguments: Namespace) -> None:
     refuse_unsimulable(problem)
     try_problem(problem, run_user_code=False)
     name, out = file_name(problem.name), arguments.out
-    outcomes = out and out / f".{name}.outcomes"
+    cache = ReportCache(out, name) if out else None
     with ExitStack() as stack:
         client = workers(arguments.workers, stack)
         runs = runs or [fit(problem, client=client)]
         labels = [str(each.attrs["solver"]) for each in runs]
         shown = problem if out else replace(problem, scenarios={})
-        analysis = run_analysis(make_evaluator(shown, client), runs, labels, options)
+        analyse = cache.analysis if cache else run_analysis
+        analysis = analyse(make_evaluator(shown, client), runs, labels, options)
         print(f"Now: {analysis.attrs['summary']}", flush=True)
-        design = run_design(problem, analysis, wanted, outcomes, client)
+        design = run_design(problem, analysis, wanted, cache.outcomes if cache else None, client)
     print(f"\n{design.attrs['summary']}")
     for table in (chances(design), limits(design)):
         _print(table)
@@ -57,7 +58,6 @@ def run(arguments: Namespace) -> None:
         subject = Subject(name, runs, labels, list(dict.fromkeys(labels)), analysis, design=design)
         write_page(subject, out, out.resolve().name)
         print(f"\nReport: {write_index([name], out, out.resolve().name).absolute()}")
-        shutil.rmtree(outcomes, ignore_errors=True)
 
 
 def _problem_and_runs(arguments: Namespace) -> tuple[Problem, list[xr.Dataset]]:

@@ -1,6 +1,5 @@
 """`cgn report`."""
 
-import shutil
 from argparse import Namespace
 from collections.abc import Container
 from pathlib import Path
@@ -8,16 +7,16 @@ from pathlib import Path
 from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.design.stages import run_design
 from cgn_core.analysis.options import AnalysisOptions
-from cgn_core.analysis.stages import run_analysis, without_folders
+from cgn_core.analysis.stages import without_folders
 from cgn_core.analysis.thresholds import ExactFitError
+from cgn_core.cli.analysing import ReportCache
 from cgn_core.cli.stored import Opened, file_of, opened, problem_of
 from cgn_core.errors import InputError
 from cgn_core.execution.evaluators import Evaluator
 from cgn_core.files.documents import Document, scalar
 from cgn_core.report.content import Subject
 from cgn_core.report.pages import write_index, write_page
-from cgn_core.storage.journal import discard_journal
-from cgn_core.storage.reading import DESIGN, open_store, replicates_at, runs_at
+from cgn_core.storage.reading import ANALYSIS, DESIGN, open_store, replicates_at, runs_at
 from cgn_core.study.config import file_name
 
 
@@ -32,7 +31,6 @@ def run(arguments: Namespace) -> None:
     out, title = arguments.out, arguments.out.resolve().name
     names: list[str] = []
     by_file: dict[object, list[str]] = {}
-    spent: list[str] = []  # kept to the end, or a second call would analyse those problems again
 
     def publish(subject: Subject) -> None:
         names.append(subject.name)
@@ -44,8 +42,6 @@ def run(arguments: Namespace) -> None:
         subject = Subject(name, runs, labels[key], solvers, no_analysis="none were asked for.")
         if not arguments.no_analysis:
             _analyse(subject, group[0][0].path, options, arguments)
-            if subject.analysis is None or not subject.analysis.attrs["unfinished"]:
-                spent.append(name)
         if key[0] in replicated:
             subject.replicates = open_store(replicated.pop(key[0])).load()
         by_file.setdefault(file_of(runs[0], group[0][0].path) or name, []).append(name)
@@ -54,9 +50,6 @@ def run(arguments: Namespace) -> None:
         publish(Subject(_unused(name, names), [], [], [], replicates=open_store(path).load()))
     families = {name: min(own, key=len) for own in by_file.values() for name in own}
     print(f"Report: {write_index(names, out, title, families).absolute()}")
-    for name in spent:
-        discard_journal(out / f".{name}.checkpoint")
-        shutil.rmtree(out / f".{name}.outcomes", ignore_errors=True)
 
 
 def _unused(name: str, taken: Container[str]) -> str:
@@ -82,17 +75,16 @@ def _analyse(subject: Subject, store: Path, options: AnalysisOptions, arguments:
     if isinstance(problem, str):
         subject.no_analysis = f"{problem} Name it with `cgn report --problem FILE`."
         return
-    checkpoint = arguments.out / f".{subject.name}.checkpoint"
+    cache, of_a_study = ReportCache(arguments.out, subject.name), store.parent.parent / ANALYSIS
     try:
-        subject.analysis = run_analysis(
-            Evaluator(problem), subject.runs, subject.labels, options, checkpoint
+        subject.analysis = cache.analysis(
+            Evaluator(problem), subject.runs, subject.labels, options, [of_a_study]
         )
     except ExactFitError as error:
         subject.no_analysis = without_folders(str(error), problem)
         return
     if problem.candidates and not arguments.no_design:
-        outcomes = checkpoint.with_suffix(".outcomes")
         try:
-            subject.design = run_design(problem, subject.analysis, DesignOptions(), outcomes)
+            subject.design = run_design(problem, subject.analysis, DesignOptions(), cache.outcomes)
         except InputError as error:
             subject.failed[DESIGN] = without_folders(str(error), problem)

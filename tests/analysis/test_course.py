@@ -1,7 +1,6 @@
 """Checkpoints, the budget, and progress."""
 
 import itertools
-import logging
 import sys
 import time
 
@@ -105,21 +104,6 @@ def test_what_a_budget_cuts_short_is_unfinished_and_a_later_call_goes_on(
     assert {verdicts[-1] for verdicts in seen} == {"unfinished", "identifiable"}
     xr.testing.assert_equal(part, whole)
     assert not checkpoint.exists()
-
-
-def test_a_checkpoint_of_another_problem_file_is_not_used(decay, tmp_path, monkeypatch, caplog):
-    caplog.set_level(logging.INFO)
-    monkeypatch.setattr("cgn_core.analysis.stages.discard_journal", lambda _: None)
-    for formula, is_resumed in (("1 / k", False), ("1 / k", True), ("2 / k", False)):
-        caplog.clear()
-        problem = decay(
-            derived={"time": formula},
-            scenarios={},
-            parameters={"k": [0.05, 3]},
-            constants={"a": 3, "b": 1},
-        )
-        cgn.analyse(problem, cgn.fit(problem, "cgn", 9), checkpoint=tmp_path / "checkpoint")
-        assert ("continuing the analysis" in caplog.text) == is_resumed
 
 
 def test_a_report_says_how_far_it_is(tmp_path, monkeypatch, capsys):

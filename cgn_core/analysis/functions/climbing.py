@@ -82,6 +82,7 @@ class Climber:
     refiner: Refiner
     levels: Levels
     functions: Functions
+    definition: str = ""  # a digest of the functions, which tells a checkpoint's climbs apart
 
     def climb(self, climbs: Climbs, negligible: Callable[[Climbs], Floats], steps: int) -> None:
         """In place, until each one's promised rise is `negligible`, or for so many steps."""
@@ -91,7 +92,7 @@ class Climber:
             own._climb(climbs, negligible, steps)
             return climbs.z, climbs.height, climbs.settled
 
-        inputs = (climbs, self.levels, negligible(climbs), steps)
+        inputs = (self.definition, climbs, self.levels, negligible(climbs), steps)
         (reached,) = self.refiner.evaluator.perform(climb_here, [inputs])
         climbs.z, climbs.height, climbs.settled = reached
 

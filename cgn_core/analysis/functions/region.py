@@ -13,6 +13,7 @@ from cgn_core.analysis.rounding.walls import walled_off
 from cgn_core.analysis.run_points import Points
 from cgn_core.arrays import Floats, Ints, Mask
 from cgn_core.execution.evaluators import OutOfTimeError
+from cgn_core.problems.fingerprints import fingerprint
 
 _KNOWN_FITS = 600
 _MOST_MODES = 12
@@ -28,6 +29,7 @@ class Region:
     findings: Sequence[Finding]  # of the parameters, on the solver's scale; none without priors
     summits: list[Floats]  # where climbs have ended; every copy of the region adds to the same
     without_priors: "Region | None" = None
+    definition: str = ""  # a digest of the user's functions that are climbed in it
 
     @classmethod
     def of(
@@ -76,8 +78,13 @@ class Region:
             np.flatnonzero(self.mode == number) for number in np.unique(self.mode)[:_MOST_MODES]
         ]
 
+    def about(self, definition: object) -> "Region":
+        """Return the region for climbing the derived quantities or the scenario so defined."""
+        plain = self.without_priors and self.without_priors.about(definition)
+        return replace(self, without_priors=plain, definition=fingerprint(definition))
+
     def climber(self, functions: Functions) -> Climber:
-        return Climber(self.refiner, self.profiling.levels, functions)
+        return Climber(self.refiner, self.profiling.levels, functions, self.definition)
 
     def including(self, z: Floats) -> "Region":
         """Return the region with these fits among its starts, if they are within its room."""
