@@ -2,10 +2,15 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cgn_core.files.digests import changed_files
 from cgn_core.problems.problem import Problem
+from cgn_core.storage.archives import located
 from cgn_core.storage.reading import open_store
 from cgn_core.study.orders import Order, Places
 
@@ -30,15 +35,35 @@ def load(order: Order) -> Problem:
     return _loaded[key]
 
 
+@contextmanager
+def loaded(order: Order, *written: Path) -> Iterator[Problem]:
+    """Load the problem for a job, and fail if that may have met an edit of its files.
+
+    Equations are read once, but users' code may be read at any evaluation. What such a job has
+    `written` is then a mixture of two models, and is set aside.
+    """
+    problem = load(order)
+    try:
+        yield problem
+    finally:
+        if problem.model.runs_user_code and changed_files(order.sources, Path(order.file).parent):
+            for path in written:
+                withdraw(path, order.places)
+            order.refuse_changed_files()
+
+
 def set_aside(path: Path, places: Places) -> Path:
-    aside = places.results / ".replaced" / time.strftime("%Y%m%dT%H%M%S")
-    aside /= path.relative_to(places.results)
+    """Move a store or a folder into `.replaced`, and return its new path."""
+    path, now = located(path), time.strftime("%Y%m%dT%H%M%S")
+    folders = (places.results / ".replaced" / f"{now}{f'-{n}' * bool(n)}" for n in count())
+    inside = path.relative_to(places.results)
+    aside = next(folder / inside for folder in folders if not (folder / inside).exists())
     aside.parent.mkdir(parents=True, exist_ok=True)
     return path.rename(aside)
 
 
 def withdraw(store: Path, places: Places) -> None:
-    if store.exists():
+    while located(store).exists():  # a kill may have left it in both forms
         log.info("The former %s is kept as %s.", store.name, set_aside(store, places))
 
 
@@ -47,4 +72,4 @@ def analysis_of(order: Order) -> "xr.Dataset | str":
     store, reason = order.places.analysis(order.problem), order.places.no_analysis(order.problem)
     if reason.exists():
         return reason.read_text("utf-8")
-    return open_store(store).load() if store.exists() else "the analysis did not start."
+    return open_store(store).load() if located(store).exists() else "the analysis did not start."

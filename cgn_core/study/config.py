@@ -136,6 +136,7 @@ class StudyConfig(Size):
     solvers: Solvers = Field(default_factory=dict)
     seeds: Seeds = Field(default_factory=lambda: [0])
     seeds_per_job: int = Field(default=1, ge=1)
+    compact: bool = False  # each store is one ZIP file, and a page holds its own tables
     analysis: Analysis = Field(default_factory=AnalysisOptions)
     design: Design = None
     cluster: dict[str, Any] = Field(default_factory=dict)  # in place of config/cluster.yaml's

@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING, Any
 from cgn_core.errors import RunError
 from cgn_core.study.jobs import DISPATCHER, dispatcher_entry
 from cgn_core.study.own_jobs import OwnJobs
-from cgn_core.study.work import JOBS, perform_on_worker
+from cgn_core.study.work import JOBS, order_in, perform_on_worker
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,7 +50,7 @@ class Dispatcher:
     def place(self, name: str, text: str) -> dict[str, Any]:
         """The job's exit `status`, or else how the one who asks should do it."""
         job = JOBS[name]
-        order: Any = job.order_type.model_validate_json(text)
+        order = order_in(name, text)
         is_cheap = not job.uses_model or order.problem in self._cheap
         here = {"threads": self._threads, **({"alone": True} if is_cheap else {})}
         if name == "index" and not self._has_workers():  # it is not worth a wait

@@ -1,4 +1,4 @@
-"""What Snakemake's rules run: `python -m cgn_core.study.jobs <job> <order as JSON>`.
+"""What Snakemake's rules run: `python -m cgn_core.study.jobs <job> <order>`.
 
 Beside Snakemake it hands the job to the study's dispatcher and waits, having imported next to
 nothing. In a Slurm job, or if the dispatcher says so, it does the work itself.

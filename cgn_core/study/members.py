@@ -12,12 +12,11 @@ from cgn_core.data.events import subjects_of
 from cgn_core.data.names import column_key
 from cgn_core.data.table import chosen_rows, read_table
 from cgn_core.errors import InputError
+from cgn_core.files.digests import Sources, digests_of
 from cgn_core.files.documents import Document, Key, read_document
 from cgn_core.files.notes import silence
-from cgn_core.files.text import require_file
-from cgn_core.loading.formats import is_petab, varied
-from cgn_core.loading.petab.index import petab_paths
-from cgn_core.loading.problem_file.outside import model_files, relative_to
+from cgn_core.loading.formats import is_petab, source_files, varied
+from cgn_core.loading.problem_file.outside import relative_to
 from cgn_core.loading.problem_file.planned import has_values
 from cgn_core.loading.problem_file.rows import read_rows
 from cgn_core.loading.problem_file.schema import ProblemSpec
@@ -29,7 +28,7 @@ from cgn_core.study.config import ProblemEntry, file_name
 class Member:
     label: str  # after the entry's name; empty for the plain problem
     variant: Variant
-    files: list[Path]
+    sources: Sources
     subject: str | None = None
     planned: bool = False
     has_candidates: bool = False
@@ -61,15 +60,14 @@ def _member(
 ) -> Member:
     with variant.blamed():
         document = varied(written, variant)
+        sources = digests_of(source_files(file, document), file.parent)
         if is_petab(document):
-            paths = petab_paths(file, document).values()
-            return Member(label, variant, [file, *(require_file(p) for own in paths for p in own)])
+            return Member(label, variant, sources)
         spec = document.validate(ProblemSpec, document.content)
-        data = require_file(relative_to(file, spec.data.file))
-        files, planned = [file, data, *model_files(file, spec)], spec.planned
+        data, planned = relative_to(file, spec.data.file), spec.planned
     if entry.replicates and not planned and not has_values(data, spec.data, list(spec.outputs)):
         variant, planned = replace(variant, changes={**variant.changes, "planned": True}), True
-    return Member(label, variant, files, None, planned, bool(spec.candidates))
+    return Member(label, variant, sources, None, planned, bool(spec.candidates))
 
 
 def _subjects(member: Member, file: Path, written: Document) -> Iterator[Member]:

@@ -1,14 +1,16 @@
-"""What each job is told. An order is complete, and is what Snakemake watches for changes."""
+"""What each job is told. An order is complete: it has the digests of the problem's files too."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field
 
 from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.options import AnalysisOptions
 from cgn_core.analysis.simulated.options import ReplicateOptions
+from cgn_core.errors import RunError
+from cgn_core.files.digests import Sources, changed_files
 from cgn_core.files.documents import Schema
 from cgn_core.loading.formats import load_problem
 from cgn_core.storage.reading import ANALYSIS
@@ -16,7 +18,8 @@ from cgn_core.storage.reading import ANALYSIS
 if TYPE_CHECKING:
     from cgn_core.problems.problem import Problem
 
-_LATER = ("variant", "extras", "families")
+
+CHANGED = "has changed since the study started. Run it again; finished work is kept."
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,17 @@ class Places:
     def analysis(self, problem: str) -> Path:
         return self.results / problem / ANALYSIS
 
+    def tables(self, problem: str) -> Path:
+        """The analysis's CSV files."""
+        return self.analysis(problem).with_suffix("")
+
+    def checkpoint(self, problem: str) -> Path:
+        """The analysis's steps, which a later one reuses."""
+        return self.markers / problem / "checkpoint"
+
+    def page(self, name: str) -> Path:
+        return self.reports / f"{name}.html"
+
     def no_analysis(self, problem: str) -> Path:
         """Says why there is none."""
         return self.markers / problem / "no-analysis.txt"
@@ -71,27 +85,31 @@ class Places:
         return self.markers / problem / f"no-{kind}.txt"
 
 
-class _Growing(Schema):
-    @model_serializer(mode="wrap")
-    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A study that uses none of the later keys keeps its orders, and so is not run again."""
-        return {key: value for key, value in dump(self).items() if value or key not in _LATER}
-
-
-class Order(_Growing):
+class StudyOrder(Schema):
     study: str
-    problem: str
-    file: str
-    subject: str | None = None
-    spread: float | None = None
-    variant: dict[str, Any] = Field(default_factory=dict)
+    sources: Sources = Field(default_factory=dict)  # the problem's files, or the study's
 
     @property
     def places(self) -> Places:
         return Places(self.study)
 
+
+class Order(StudyOrder):
+    problem: str
+    file: str
+    subject: str | None = None
+    spread: float | None = None
+    variant: dict[str, Any] = Field(default_factory=dict)
+    compact: bool = False
+
+    def refuse_changed_files(self) -> None:
+        if changed := changed_files(self.sources, Path(self.file).parent):
+            raise RunError(f"{changed[0]} {CHANGED}")
+
     def load(self) -> "Problem":
+        self.refuse_changed_files()
         problem = load_problem(self.file, subject=self.subject, variant=self.variant)
+        self.refuse_changed_files()
         problem = replace(problem, name=self.problem)
         if self.spread is None:
             return problem
@@ -131,8 +149,7 @@ class DesignOrder(Order):
     design: DesignOptions
 
 
-class IndexOrder(_Growing):
-    study: str
+class IndexOrder(StudyOrder):
     problems: list[str]
     # The entry of each problem that is one of several.
     families: dict[str, str] = Field(default_factory=dict)

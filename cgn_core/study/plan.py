@@ -11,6 +11,7 @@ from cgn_core.analysis.design.options import DesignOptions
 from cgn_core.analysis.simulated.options import ReplicateOptions
 from cgn_core.errors import suggest
 from cgn_core.execution.cluster_settings import ClusterSettings
+from cgn_core.files.digests import digests_of
 from cgn_core.files.documents import read_document
 from cgn_core.files.notes import warn
 from cgn_core.solvers.registry import DEFAULT_SOLVER, SOLVERS
@@ -25,11 +26,13 @@ from cgn_core.study.orders import (
     Places,
     ProblemOrder,
     ReplicateOrder,
+    StudyOrder,
 )
 
 CLUSTER_FILE = "config/cluster.yaml"
 _FEWEST_IN_A_BATCH = 4  # replicates; with fewer, starting a job would cost more than they do
 Solvers = dict[str, tuple[str, dict[str, Any]]]  # by label: the solver and its settings
+Job = tuple[str, StudyOrder]  # its rule, and its order
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -51,10 +54,6 @@ class PlannedProblem:
     design: DesignOrder | None = None
 
     @property
-    def files(self) -> list[str]:
-        return list(map(str, self.member.files))
-
-    @property
     def extras(self) -> list[str]:
         return [DESIGN] * bool(self.design) + [REPLICATES] * bool(self.replicates)
 
@@ -63,6 +62,7 @@ class Plan:
     """`root` is the directory of the Snakefile, where files are looked for last."""
 
     def __init__(self, files: Sequence[Path], overrides: Mapping[str, Any], root: Path) -> None:
+        self._sources = digests_of(files, files[-1].parent)
         documents = [read_document(file) for file in files]
         self.document = documents[-1]
         content: dict[str, Any] = {}
@@ -92,11 +92,33 @@ class Plan:
 
     def index_order(self) -> IndexOrder:
         families = {name: own.entry for name, own in self.problems.items() if own.member.label}
-        return IndexOrder(study=self.config.study, problems=list(self.problems), families=families)
+        return IndexOrder(
+            study=self.config.study,
+            sources=self._sources,
+            problems=list(self.problems),
+            families=families,
+        )
 
     def page_order(self, problem: str) -> ProblemOrder:
         planned = self.problems[problem]
         return planned.order.model_copy(update={"colours": self.colours, "extras": planned.extras})
+
+    def stages(self, problem: str) -> list[list[Job]]:
+        """Return a problem's jobs, in groups that each depend on those before."""
+        planned = self.problems[problem]
+        extras: list[Job] = [("gather", order) for order in planned.replicates[:1]]
+        extras += [("design", planned.design)] if planned.design else []
+        return [
+            [("fit", order) for order in planned.fits.values()],
+            [("analyse", planned.order)],
+            [("replicate", order) for order in planned.replicates],
+            extras,
+            [("page", self.page_order(problem))],
+        ]
+
+    def jobs(self) -> list[Job]:
+        own = [job for name in self.problems for stage in self.stages(name) for job in stage]
+        return [*own, ("index", self.index_order())]
 
     def without_simulations(self, why: str) -> None:
         """Refuse replicates and designs that the study's file asks for, and drop other designs."""
@@ -163,6 +185,8 @@ class Plan:
                 )
             common: dict[str, Any] = {
                 "study": self.config.study,
+                "sources": member.sources,
+                "compact": self.config.compact,
                 "problem": own,
                 "file": str(file),
                 "subject": member.subject,

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from cgn_core.analysis.findings import UNFINISHED
 from cgn_core.analysis.simulated.ledger import Ledger
 from cgn_core.errors import InputError
+from cgn_core.storage.archives import located
 from cgn_core.storage.completeness import is_whole
 from cgn_core.storage.reading import DESIGN, REPLICATES, open_store, save_dataset
-from cgn_core.study.belongings import analysis_of, load, note, withdraw
+from cgn_core.study.belongings import analysis_of, load, loaded, note, withdraw
 from cgn_core.study.orders import DesignOrder, Order, ProblemOrder, ReplicateOrder
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ def design(order: DesignOrder) -> None:
     note(reason, f"its job ended early; see {design_log(order)}.")
     outcomes = order.places.outcomes(order.problem, DESIGN)
     try:
-        result = run_design(load(order), analysis, order.design, outcomes)
+        with loaded(order, outcomes) as problem:
+            result = run_design(problem, analysis, order.design, outcomes)
     except InputError as error:
         note(reason, str(error))
         raise
@@ -56,7 +58,8 @@ def design(order: DesignOrder) -> None:
 def replicate(order: ReplicateOrder) -> None:
     trial = _trial(order)
     indices = range(order.batch, order.replicates.count, order.batches)
-    trial.run(indices, _ledger(order, trial))
+    with loaded(order, order.places.outcomes(order.problem, REPLICATES) / trial.digest):
+        trial.run(indices, _ledger(order, trial))
     log.info("%s: the %d replicates of this batch are done.", order.problem, len(indices))
 
 
@@ -84,9 +87,9 @@ def add_to_page(subject: "Subject", order: ProblemOrder) -> None:
         store, reason = (
             f(order.problem, kind) for f in (order.places.extra, order.places.no_extra)
         )
-        if store.exists():
+        if is_stored := located(store).exists():
             setattr(subject, kind, open_store(store).load())
-        if reason.exists() or not store.exists():
+        if reason.exists() or not is_stored:
             subject.failed[kind] = reason.read_text("utf-8") if reason.exists() else "no job ran."
 
 
@@ -117,5 +120,5 @@ def _ledger(order: ReplicateOrder, trial: "Trial") -> Ledger:
 
 
 def _keep(order: Order, kind: str, result: "xr.Dataset") -> None:
-    save_dataset(result, order.places.extra(order.problem, kind))
+    save_dataset(result, order.places.extra(order.problem, kind), order.compact)
     log.info("%s: %s", order.problem, result.attrs["summary"])

@@ -15,15 +15,16 @@ from cgn_core.execution.fitting import prepare_fit, with_defaults
 from cgn_core.execution.loop import Fit
 from cgn_core.execution.progress import describe, progress
 from cgn_core.execution.site_setup import set_up
+from cgn_core.files.digests import sources_in
 from cgn_core.files.documents import Document, Schema
+from cgn_core.storage.archives import pack, unpack
 from cgn_core.storage.completeness import is_whole
-from cgn_core.storage.journal import discard_journal
 from cgn_core.storage.locks import locked
-from cgn_core.storage.metadata import NotAStoreError, read_metadata
+from cgn_core.storage.metadata import NotAStoreError, attributes_of
 from cgn_core.storage.reading import open_store, save_dataset
 from cgn_core.storage.writer import DifferentRunError
 from cgn_core.study import simulations
-from cgn_core.study.belongings import analysis_of, load, note, set_aside, withdraw
+from cgn_core.study.belongings import analysis_of, load, loaded, note, set_aside, withdraw
 from cgn_core.study.connection import access, alone, notice
 from cgn_core.study.orders import (
     DesignOrder,
@@ -33,6 +34,7 @@ from cgn_core.study.orders import (
     ProblemOrder,
     ReplicateOrder,
 )
+from cgn_core.study.receipts import marker_of, write_receipt
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,15 +47,18 @@ def fit(order: FitOrder) -> None:
     failures = {seed: places.failure(order.problem, order.label, seed) for seed in order.seeds}
     for path in failures.values():  # said in advance, since a killed job can say nothing
         note(path, f"its job ended early; see {places.logs / order.problem / order.label}.")
-    problem, errors = load(order), []
+    errors = []
     with access(places) as evaluator_for:
         for seed, failure in failures.items():
             try:
                 store = places.store(order.problem, order.label, seed)
-                solver, settings = with_defaults(problem, order.solver, order.settings, store)
-                run = prepare_fit(problem, solver, seed, settings, Document(order.label))
-                run.evaluator = evaluator_for(problem)
-                _run_or_replace(run, store, places)
+                with loaded(order, store) as problem:
+                    solver, settings = with_defaults(problem, order.solver, order.settings, store)
+                    run = prepare_fit(problem, solver, seed, settings, Document(order.label))
+                    run.evaluator = evaluator_for(problem)
+                    _run_or_replace(run, store, places)
+                if order.compact:
+                    pack(store)
                 failure.unlink()
             except (InputError, RunError) as error:
                 errors.append(error)
@@ -63,6 +68,10 @@ def fit(order: FitOrder) -> None:
 
 
 def _run_or_replace(run: Fit, store: Path, places: Places) -> None:
+    try:
+        unpack(store)
+    except ValueError as error:
+        log.warning("%s is damaged (%s). It is kept as %s.", store, error, set_aside(store, places))
     with progress(str(store), run.iterations) as run.observer:
         try:
             trajectory = run.run(store)
@@ -84,7 +93,8 @@ def _runs(order: ProblemOrder) -> tuple[list["xr.Dataset"], list[str], dict[str,
                 find(order.problem, label, seed)
                 for find in (order.places.store, order.places.failure)
             )
-            if failure.exists() or read_metadata(store) is None:
+            found = attributes_of(store)
+            if failure.exists() or not found or order.sources not in ({}, sources_in(found)):
                 failed[f"{label} seed {seed}"] = (
                     failure.read_text("utf-8") if failure.exists() else "its job did not start."
                 )
@@ -95,13 +105,13 @@ def _runs(order: ProblemOrder) -> tuple[list["xr.Dataset"], list[str], dict[str,
 
 
 def analyse(order: ProblemOrder) -> None:
-    from cgn_core.analysis.stages import run_analysis
+    from cgn_core.analysis.cache import cached_analysis
     from cgn_core.analysis.thresholds import ExactFitError
     from cgn_core.report.tables import of_analysis
 
     places = order.places
     store, reason = places.analysis(order.problem), places.no_analysis(order.problem)
-    tables, checkpoint = store.with_suffix(""), places.markers / order.problem / "checkpoint"
+    tables, checkpoint = places.tables(order.problem), places.checkpoint(order.problem)
 
     def withdraw_analysis() -> None:
         withdraw(store, places)
@@ -114,25 +124,22 @@ def analyse(order: ProblemOrder) -> None:
         note(reason, "the study asks for none." if runs else cause)
         return
     note(reason, f"the analysis failed; see {_analysis_log(order)}.")
-    problem = load(order)
     # One of the same model and data stays until the new one is there to take its place.
-    if not is_whole(store) or open_store(store).attrs["fingerprint"] != problem.fingerprint:
+    if not is_whole(store) or attributes_of(store)["fingerprint"] != load(order).fingerprint:
         withdraw_analysis()
     try:
-        with access(places) as evaluator_for:
+        with loaded(order, checkpoint) as problem, access(places) as evaluator_for:
             evaluator = evaluator_for(problem)
-            result = run_analysis(evaluator, runs, labels, order.analysis, checkpoint)
+            result = cached_analysis(evaluator, runs, labels, order.analysis, [store], checkpoint)
     except ExactFitError as error:
         withdraw_analysis()
         note(reason, str(error))
         return
-    save_dataset(result, store)
+    save_dataset(result, store, order.compact)
     shutil.rmtree(tables, ignore_errors=True)
-    for table in of_analysis(result):
+    for table in [] if order.compact else of_analysis(result):
         table.write_csv(tables)
     reason.unlink()
-    if not result.attrs["unfinished"]:
-        discard_journal(checkpoint)
     log.info("%s: %s", order.problem, result.attrs["summary"])
 
 
@@ -147,13 +154,15 @@ def page(order: ProblemOrder) -> None:
     else:
         subject.analysis = analysis
     simulations.add_to_page(subject, order)
-    write_page(subject, order.places.reports, order.study)
+    shutil.rmtree(order.places.reports / order.problem, ignore_errors=True)
+    write_page(subject, order.places.reports, order.study, order.compact)
 
 
 def index(order: IndexOrder) -> None:
     from cgn_core.report.pages import write_index
 
-    write_index(order.problems, Places(order.study).reports, order.study, order.families)
+    shutil.rmtree(order.places.reports / "index", ignore_errors=True)
+    write_index(order.problems, order.places.reports, order.study, order.families, order.sources)
 
 
 def _fit_log(order: FitOrder) -> Path:
@@ -178,16 +187,25 @@ JOBS = {
     "replicate": Job(simulations.replicate, ReplicateOrder, simulations.batch_log),
     "gather": Job(simulations.gather, ReplicateOrder, simulations.gather_log),
     "page": Job(page, ProblemOrder, lambda order: _analysis_log(order).with_stem("page"), False),
-    "index": Job(index, IndexOrder, lambda order: Places(order.study).logs / "index.log", False),
+    "index": Job(index, IndexOrder, lambda order: order.places.logs / "index.log", False),
 }
 
 
-def _take_turn(job: Job, order: Schema) -> None:
+def order_in(name: str, argument: str) -> Any:
+    """Read a job's order: JSON, or `@` and the file that holds a long one."""
+    text = Path(argument[1:]).read_text("utf-8") if argument.startswith("@") else argument
+    return JOBS[name].order_type.model_validate_json(text)
+
+
+def _take_turn(name: str, order: Schema) -> None:
     """The same job may still be running, for a study that was killed or on a retiring worker."""
+    job = JOBS[name]
     lease = job.log(order).with_suffix(".lease")
     lease.parent.mkdir(parents=True, exist_ok=True)
     with locked(lease, "", patience=math.inf):
+        marker_of(name, order).unlink(missing_ok=True)
         job.work(order)
+        write_receipt(name, order)
 
 
 def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
@@ -195,14 +213,14 @@ def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
     job = JOBS[name]
 
     def work() -> None:
-        order: Any = job.order_type.model_validate_json(text)
+        order = order_in(name, text)
         with ExitStack() as stack:
             stack.enter_context(cores.using(threads or cores.threads()))
             if job.uses_model:
                 stack.enter_context(set_up(notice(order.places).settings.worker_setup))
             if is_alone:
                 stack.enter_context(alone())
-            _take_turn(job, order)
+            _take_turn(name, order)
 
     return exit_status(work)
 
@@ -210,12 +228,12 @@ def perform(name: str, text: str, threads: int | None, is_alone: bool) -> int:
 def perform_on_worker(name: str, text: str) -> int:
     """A worker has one thread, so all that it says meanwhile belongs in this job's log."""
     job, logger = JOBS[name], logging.getLogger("cgn_core")
-    order = job.order_type.model_validate_json(text)
+    order = order_in(name, text)
     job.log(order).parent.mkdir(parents=True, exist_ok=True)
     with job.log(order).open("a", buffering=1, encoding="utf-8") as file, redirect_stderr(file):
         logger.handlers[:] = [logging.StreamHandler(file)]
         try:
             with cores.using(1), alone():
-                return exit_status(lambda: _take_turn(job, order))
+                return exit_status(lambda: _take_turn(name, order))
         finally:
             logger.handlers.clear()

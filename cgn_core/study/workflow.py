@@ -8,22 +8,24 @@ import sys
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
 
 from cgn_core.console import exit_status, show_notes
 from cgn_core.errors import InputError, RunError
-from cgn_core.files.documents import Schema
-from cgn_core.storage.completeness import is_whole
-from cgn_core.storage.locks import Lock, is_locked, locked
-from cgn_core.storage.metadata import read_metadata
-from cgn_core.storage.reading import REPLICATES
+from cgn_core.files.notes import silence
+from cgn_core.problems.fingerprints import fingerprint
+from cgn_core.storage.locks import Lock, locked
+from cgn_core.study.belongings import note
 from cgn_core.study.jobs import job_command
+from cgn_core.study.orders import CHANGED, StudyOrder
 from cgn_core.study.own_jobs import OwnJobs
 from cgn_core.study.plan import Plan
+from cgn_core.study.receipts import is_of_another_order, marker_of
 from cgn_core.study.run_options import RunOptions
+from cgn_core.study.staleness import outdated_markers, withdraw_outdated
 
 DEFAULT_STUDY = "config/config.yaml"
 _UPGRADE = (
@@ -32,6 +34,7 @@ _UPGRADE = (
     "these. Your results stay."
 )
 _LEFTOVERS_AT_ONCE = 16
+_LONGEST_ARGUMENT = 20_000  # Linux takes 128 kB, and quoting may multiply the length
 _FEW = 5  # jobs that Snakemake runs beside itself at a time, unless it is given `cores`
 
 
@@ -48,20 +51,17 @@ class StudyWorkflow:
         The first release's does not say that it `simulates`, and has no rules for that.
         """
         self._workflow, self._held, self._interrupted = workflow, ExitStack(), False
-        root, given = Path(workflow.basedir), workflow.config_settings
-        default = Path(DEFAULT_STUDY) if Path(DEFAULT_STUDY).exists() else root / DEFAULT_STUDY
+        self._simulates, self._is_refused = simulates, False
         self._cheap: set[str] = set()
         show_notes()
         try:
-            self.plan = Plan(list(given.configfiles) or [default], given.config or {}, root)
-            if not simulates:
-                self.plan.without_simulations(_UPGRADE)
+            self.plan = self._read_plan()
             if workflow.is_main_process:
                 from cgn_core.study.checks import check_plan
 
                 cheap = check_plan(self.plan)
                 self._cheap = cheap if self.plan.cluster.scatter == "auto" else set()
-                self._forget_what_is_gone()
+                self._forget_outdated()
         except (InputError, RunError, OSError) as error:
             _stop(error)
         places = self.plan.places
@@ -72,48 +72,54 @@ class StudyWorkflow:
             workflow.register_resource("waiting", workflow.resource_settings.cores or _FEW)
         self._options = RunOptions(self.plan.cluster, workflow.is_main_process and _has_slurm())
 
-    def problem_files(self, wildcards: Any) -> list[str]:
-        return self.plan.problems[wildcards.problem].files
+    def _read_plan(self) -> Plan:
+        root, given = Path(self._workflow.basedir), self._workflow.config_settings
+        default = Path(DEFAULT_STUDY) if Path(DEFAULT_STUDY).exists() else root / DEFAULT_STUDY
+        plan = Plan(list(given.configfiles) or [default], given.config or {}, root)
+        if not self._simulates:
+            plan.without_simulations(_UPGRADE)
+        return plan
+
+    def problem_files(self, _wildcards: Any) -> list[str]:
+        """Return no inputs: an order has its files' digests, and Snakemake would only add dates."""
+        return []
 
     def fit_markers(self, wildcards: Any) -> list[str]:
-        return [
-            str(self._fit_marker(wildcards.problem, *key))
-            for key in self.plan.problems[wildcards.problem].fits
-        ]
+        fits = self.plan.problems[wildcards.problem].fits
+        return [str(marker_of("fit", order)) for order in fits.values()]
 
     def batch_markers(self, wildcards: Any) -> list[str]:
         batches = self.plan.problems[wildcards.problem].replicates
-        return [str(self._marker(own.problem, f"{REPLICATES}-{own.batch}")) for own in batches]
+        return [str(marker_of("replicate", order)) for order in batches]
 
     def result_markers(self, wildcards: Any) -> list[str]:
-        extras = self.plan.problems[wildcards.problem].extras
-        return [str(self._marker(wildcards.problem, kind)) for kind in ("analysis", *extras)]
+        _, analysis, _, extras, _ = self.plan.stages(wildcards.problem)
+        return [str(marker_of(*job)) for job in analysis + extras]
 
     def page_markers(self, _wildcards: Any) -> list[str]:
-        return [f"{self.markers}/{problem}/page.done" for problem in self.plan.problems]
+        return [str(marker_of("page", own.order)) for own in self.plan.problems.values()]
 
     def fit_order(self, wildcards: Any) -> str:
-        return _json(
-            self.plan.problems[wildcards.problem].fits[wildcards.solver, int(wildcards.seed)]
-        )
+        fits = self.plan.problems[wildcards.problem].fits
+        return _argument(fits[wildcards.solver, int(wildcards.seed)])
 
     def analysis_order(self, wildcards: Any) -> str:
-        return _json(self.plan.problems[wildcards.problem].order)
+        return _argument(self.plan.problems[wildcards.problem].order)
 
     def design_order(self, wildcards: Any) -> str:
         order = self.plan.problems[wildcards.problem].design
         assert order is not None
-        return _json(order)
+        return _argument(order)
 
     def replicate_order(self, wildcards: Any) -> str:
         batches = self.plan.problems[wildcards.problem].replicates
-        return _json(batches[int(wildcards.get("batch", 0))])
+        return _argument(batches[int(wildcards.get("batch", 0))])
 
     def page_order(self, wildcards: Any) -> str:
-        return _json(self.plan.page_order(wildcards.problem))
+        return _argument(self.plan.page_order(wildcards.problem))
 
     def index_order(self, _wildcards: Any) -> str:
-        return _json(self.plan.index_order())
+        return _argument(self.plan.index_order())
 
     @property
     def resources(self) -> dict[str, Any]:
@@ -153,8 +159,12 @@ class StudyWorkflow:
         try:
             # In place of Snakemake's own lock, which outlives a kill and must be lifted by hand.
             refusal = f"the study {places.study} is already running, here or on another node."
-            self._serve(self._held.enter_context(locked(places.markers / "lease", refusal)))
-        except (InputError, RunError) as error:
+            if self._is_refused:
+                raise InputError(refusal)
+            lock = self._held.enter_context(locked(places.markers / "lease", refusal))
+            withdraw_outdated(self.plan)
+            self._serve(lock)
+        except (InputError, RunError, OSError) as error:
             self._held.close()
             _stop(error)
 
@@ -184,14 +194,19 @@ class StudyWorkflow:
         )
 
     def succeed(self) -> None:
-        self._held.close()
-        if Path(self.report).exists():
+        try:
+            with self._held:
+                self._refuse_changes()
+        except RunError as error:
+            _stop(error)
+        if marker_of("index", self.plan.index_order()).exists():
             print(f"Report: {Path(self.report).absolute()}", file=sys.stderr)
 
     def fail(self) -> None:
-        """Report what did finish. No marker is written, so the next run tries the rest again."""
+        """Report what did finish. The next call tries the rest again, and what follows from it."""
         with self._held:
-            if not self._interrupted and exit_status(self._report_the_rest) == 0:
+            steps = (self._refuse_changes, self._report_the_rest)
+            if not self._interrupted and not any(map(exit_status, steps)):
                 print(
                     f"Report, without the runs that failed: {Path(self.report).absolute()}",
                     file=sys.stderr,
@@ -201,23 +216,15 @@ class StudyWorkflow:
         self._interrupted = True
         raise KeyboardInterrupt
 
-    def _marker(self, problem: str, job: str) -> Path:
-        return self.plan.places.markers / problem / f"{job}.done"
-
-    def _fit_marker(self, problem: str, label: str, seed: int) -> Path:
-        return self.plan.places.markers / problem / label / f"seed-{seed}.done"
-
     def _report_the_rest(self) -> None:
         def finish(name: str) -> None:
-            planned = self.plan.problems[name]
-            all_fitted = all(self._fit_marker(name, *key).exists() for key in planned.fits)
-            if not all_fitted:
-                self._perform("analyse", planned.order)
-            left = [kind for kind in planned.extras if not self._marker(name, kind).exists()]
-            if REPLICATES in left:
-                self._perform("gather", planned.replicates[0])
-            if not all_fitted or left or not self._marker(name, "page").exists():
-                self._perform("page", self.plan.page_order(name))
+            fits, analysis, _, extras, page = self.plan.stages(name)
+            is_complete = all(marker_of(*job).exists() for job in fits)
+            left = [job for job in extras if not marker_of(*job).exists()]
+            for job in analysis * (not is_complete) + [own for own in left if own[0] == "gather"]:
+                self._perform(*job)
+            if not is_complete or left or not marker_of(*page[0]).exists():
+                self._perform(*page[0])
 
         at_once = _LEFTOVERS_AT_ONCE if not self._workflow.local_exec else self._workflow.cores
         pool = ThreadPoolExecutor(at_once)
@@ -226,54 +233,56 @@ class StudyWorkflow:
         if self._perform("index", self.plan.index_order()):
             raise RunError(f"no report could be written; see {self.logs}.")
 
-    def _perform(self, job: str, order: Schema) -> int:
+    def _perform(self, job: str, order: StudyOrder) -> int:
         """As its rule would, so the dispatcher decides where."""
         from cgn_core.study.work import JOBS
 
         log = JOBS[job].log(order)
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("ab") as file:
-            command = job_command(job, _json(order))
+            command = job_command(job, _argument(order))
             return subprocess.run(command, stdout=file, stderr=file).returncode
 
-    def _forget_what_is_gone(self) -> None:
-        """A marker stands for a store or a page. If any of that is gone, its job runs again."""
+    def _forget_outdated(self) -> None:
+        """Remove the markers of the jobs that must run again, before Snakemake looks for them."""
         places = self.plan.places
-        if is_locked(places.markers / "lease"):  # what is missing is being made
+        if not (markers := outdated_markers(self.plan)):
             return
-        if not (places.reports / "index.html").exists():
-            (places.markers / "index.done").unlink(missing_ok=True)
-        for name, planned in self.plan.problems.items():
-            gone = [
-                self._fit_marker(name, *key)
-                for key, order in planned.fits.items()
-                if not all(is_whole(places.store(name, order.label, seed)) for seed in order.seeds)
-            ]
-            if gone or not (_is_done(places.analysis(name)) or places.no_analysis(name).exists()):
-                gone.append(self._marker(name, "analysis"))
-            for kind in planned.extras:
-                if not (is_whole(places.extra(name, kind)) or places.no_extra(name, kind).exists()):
-                    gone += [
-                        self._marker(name, kind),
-                        *places.markers.glob(f"{name}/{kind}-*.done"),
-                    ]
-            if planned.replicates and not places.outcomes(name, REPLICATES).exists():
-                gone += places.markers.glob(f"{name}/{REPLICATES}*.done")
-            if gone or not (places.reports / f"{name}.html").exists():
-                gone += [self._marker(name, "page"), places.markers / "index.done"]
-            for marker in gone:
+        # If the study is running elsewhere, what is missing is being made. This call cannot start.
+        self._is_refused = True
+        with suppress(InputError), locked(places.markers / "lease", ""):
+            for marker in markers:
                 marker.unlink(missing_ok=True)
+            self._is_refused = False
 
-
-def _is_done(analysis: Path) -> bool:
-    """One that its budget cut short goes on from its checkpoint, whenever the study is run."""
-    metadata = read_metadata(analysis) if is_whole(analysis) else None
-    return metadata is not None and not metadata[".zattrs"].get("unfinished")
+    def _refuse_changes(self) -> None:
+        """Fail if the results that this call has made are no longer what its files ask for."""
+        refusal = RunError(f"the study's file or one of its problems {CHANGED}")
+        try:
+            with silence():
+                plan = self._read_plan()
+        except (InputError, OSError):
+            raise refusal from None
+        jobs = plan.jobs()
+        # A Slurm job reads the files for itself, and may have met an edit that was undone since.
+        if jobs != self.plan.jobs() or any(is_of_another_order(*job) for job in jobs):
+            if plan.places == self.plan.places:
+                for marker in outdated_markers(plan):
+                    marker.unlink(missing_ok=True)
+                withdraw_outdated(plan)
+            raise refusal
 
 
 def _has_slurm() -> bool:
     return shutil.which("sbatch") is not None
 
 
-def _json(order: Schema) -> str:
-    return order.model_dump_json()
+def _argument(order: StudyOrder) -> str:
+    """Return an order as JSON, or as a file if it is too long for a command line."""
+    text = order.model_dump_json()
+    if len(text) <= _LONGEST_ARGUMENT:
+        return text
+    file = order.places.markers / ".orders" / f"{fingerprint(text)}.json"
+    if not file.is_file() or file.read_bytes() != text.encode():
+        note(file, text)
+    return f"@{file}"

@@ -1,4 +1,4 @@
-import json
+import shutil
 from contextlib import nullcontext
 
 import pytest
@@ -9,7 +9,7 @@ from cgn_core.execution.evaluators import Evaluator
 from cgn_core.study import simulations, work
 from cgn_core.study.checks import check_plan
 from cgn_core.study.plan import Plan
-from tests.support.places import ROOT
+from tests.support.places import PROBLEMS, ROOT
 
 
 @pytest.fixture
@@ -125,19 +125,17 @@ def test_variants_and_left_out_values_are_problems_beside_the_plain_one(plan, wr
     assert set(made.index_order().families.values()) == {"p"}
 
 
-def test_the_orders_of_a_study_without_the_later_keys_are_those_of_the_first_release(plan):
-    made = plan("solvers: [lm]\nproblems: [ratio]")
-    common = ["study", "problem", "file", "subject", "spread"]
-    fit, page = made.problems["ratio"].fits["lm", 0], made.page_order("ratio")
-    assert list(json.loads(fit.model_dump_json())) == [
-        *common,
-        "label",
-        "solver",
-        "settings",
-        "seeds",
-    ]
-    assert list(page.model_dump()) == [*common, "labels", "seeds", "analysis", "colours"]
-    assert made.index_order().model_dump_json() == '{"study":"s","problems":["ratio"]}'
+def test_an_order_changes_with_the_content_of_a_file_and_not_with_its_date(plan, tmp_path):
+    for name in ("ratio.yaml", "ratio.csv"):
+        shutil.copy(PROBLEMS / name, tmp_path)
+    data, text = tmp_path / "ratio.csv", f"solvers: [lm]\nproblems: {{p: {tmp_path}/ratio.yaml}}"
+    first = plan(text)
+    data.touch()
+    assert plan(text).jobs() == first.jobs()
+    data.write_text(data.read_text() + "1,6,6.2\n")
+    assert all(job not in first.jobs() for job in plan(text).jobs()[:-1])
+    with pytest.raises(cgn.RunError, match=r"ratio\.csv has changed since the study started"):
+        first.problems["p"].order.load()
 
 
 def test_a_table_without_values_is_a_planned_design_of_which_only_replicates_run(
