@@ -76,12 +76,15 @@ def test_a_second_report_evaluates_nothing_and_no_budget_undoes_it(written, simu
 )
 def test_only_what_is_new_is_computed(written, simulated, tmp_path, before, after):
     runs, cache = [cgn.fit(written(), "lm", 4)], ReportCache(tmp_path, "decay")
-    simulated.clear()
-    cache.analysis(Evaluator(written(**before)), runs, ["lm"], OPTIONS)
-    first = sum(simulated)
-    simulated.clear()
-    result = cache.analysis(Evaluator(written(**after)), runs, ["lm"], OPTIONS)
-    assert sum(simulated) < first / 2
-    xr.testing.assert_equal(
-        result, run_analysis(Evaluator(written(**after)), runs, ["lm"], OPTIONS)
-    )
+
+    def counted(analyse, changes):
+        evaluator = Evaluator(written(**changes))
+        simulated.clear()
+        return analyse(evaluator, runs, ["lm"], OPTIONS), sum(simulated)
+
+    _, profiles = counted(run_analysis, {})
+    expected, from_nothing = counted(run_analysis, after)
+    counted(cache.analysis, before)
+    result, evaluations = counted(cache.analysis, after)
+    assert from_nothing - evaluations > 0.75 * profiles  # the quickest checks are repeated
+    xr.testing.assert_equal(result, expected)
