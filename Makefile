@@ -19,6 +19,7 @@ setup: .venv/installed
 
 # Once here, rather than in every worker at the same time.
 compiled: setup
+	$(BIN)/python -m compileall -q cgn_core
 	$(BIN)/python -m cgn_core.warm_up
 
 # Three workers on two cores, as the Slurm test mostly waits.
