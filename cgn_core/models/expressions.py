@@ -18,6 +18,7 @@ Definitions = Mapping[Symbol, Expr]
 # Generated names contain characters that no user's name can.
 TIME = Symbol("<time>")
 ZERO, ONE, INFINITY = sympy.S.Zero, sympy.S.One, sympy.S.Infinity
+_MOST_EXACT_BITS = 4096  # well beyond the range of floating point
 
 # Each primitive on numbers. Conditions are 0 or 1.
 PRIMITIVES: dict[str, Callable[..., float]] = {
@@ -227,7 +228,13 @@ def operands(node: Expr, definitions: Definitions) -> tuple[Expr, ...]:
 
 
 def rebuild(node: Expr, new_operands: Iterable[Expr]) -> Expr:
-    return call(node.name, *new_operands) if isinstance(node, Call) else node.func(*new_operands)
+    """The node with other operands. Long fractions are rounded: each product can double them."""
+    if isinstance(node, Call):
+        return call(node.name, *new_operands)
+    new = node.func(*new_operands)
+    factor, rest = new.as_coeff_Mul(rational=True)
+    is_long = max(abs(factor.p), factor.q).bit_length() > _MOST_EXACT_BITS
+    return number(as_float(factor) or 0.0) * rest if is_long else new
 
 
 class CycleError(ValueError):

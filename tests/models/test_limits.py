@@ -1,9 +1,11 @@
 """Formulas and XML that would overflow a stack or never finish are refused, with their place."""
 
 import pytest
+from sympy import Symbol
 
 from cgn_core.errors import InputError
 from cgn_core.models.equations import Equations
+from cgn_core.models.expressions import ONE, rebuild
 from cgn_core.models.sbml import SbmlReader, parse_sbml
 
 X, A = "<ci>x</ci>", "<ci>a</ci>"
@@ -137,3 +139,14 @@ def test_long_sums_and_modest_functions_are_read():
 def test_equations_beyond_a_limit_are_refused(operands, message):
     with pytest.raises(InputError, match=f"p.yaml, line 7: too many {message}"):
         Equations(f"y = {' '.join(operands)} k", ["k"], "p.yaml", 7)
+
+
+def test_writing_out_a_chain_of_rules_keeps_fractions_short():
+    x = Symbol("x")
+    value, expected = ONE / 7, 1 / 7
+    for _ in range(60):
+        value, expected = (
+            rebuild(x * (1 - x), [3 * value, 1 - value]),
+            3 * expected * (1 - expected),
+        )
+    assert float(value) == pytest.approx(expected)
