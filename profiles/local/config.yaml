@@ -6,3 +6,11 @@ rerun-incomplete: true
 nolock: true
 scheduler: greedy
 show-failed-logs: true
+# All but `source-cache`, which Snakemake would keep in the home directory. That may be read-only.
+shared-fs-usage:
+  - persistence
+  - input-output
+  - software-deployment
+  - software-deployment-cache
+  - sources
+  - storage-local-copies
