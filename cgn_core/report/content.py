@@ -12,6 +12,7 @@ import xarray as xr
 from markupsafe import Markup, escape
 
 from cgn_core.files.spreadsheets import Cell, write_csv
+from cgn_core.files.writing import write_file
 
 
 @dataclass
@@ -80,7 +81,7 @@ class Table:
 
     def write_csv(self, directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
-        (directory / f"{self.name}.csv").write_bytes(self.as_csv())
+        write_file(directory / f"{self.name}.csv", self.as_csv())
 
 
 @dataclass

@@ -17,6 +17,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 import cgn_core
 from cgn_core.analysis.comparison import compare, threshold_from_runs
 from cgn_core.analysis.run_points import Points, cluster_at, scaled
+from cgn_core.files.writing import write_file
 from cgn_core.report import (
     fit_figures,
     overview,
@@ -53,7 +54,7 @@ def _templates() -> Environment:
 
 
 def _render(template: str, path: Path, **values: Any) -> None:
-    path.write_text(_templates().get_template(template).render(**values), "utf-8")
+    write_file(path, _templates().get_template(template).render(**values))
 
 
 def write_page(subject: Subject, directory: Path, study: str, compact: bool = False) -> None:
@@ -92,7 +93,7 @@ def write_page(subject: Subject, directory: Path, study: str, compact: bool = Fa
         cautions=_cautions(subject),
         **vars(summary),
     )
-    (folder / _SUMMARY).write_text(json.dumps(asdict(summary)))
+    write_file(folder / _SUMMARY, json.dumps(asdict(summary)))
 
 
 def _remove_former_tables(folder: Path) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cgn_core.files.digests import changed_files
+from cgn_core.files.writing import write_file
 from cgn_core.problems.problem import Problem
 from cgn_core.storage.archives import located
 from cgn_core.storage.reading import open_store
@@ -24,7 +25,7 @@ _loaded: dict[str, Problem] = {}  # by a worker, for its next jobs
 
 def note(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, "utf-8")
+    write_file(path, text)
 
 
 def load(order: Order) -> Problem:

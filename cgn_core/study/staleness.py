@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from cgn_core.files.digests import changed_files, sources_in
+from cgn_core.files.writing import write_file
 from cgn_core.storage.metadata import attributes_of
 from cgn_core.storage.reading import DESIGN, REPLICATES, runs_at
 from cgn_core.study.belongings import withdraw
@@ -80,4 +81,4 @@ def _has_changed_files(folder: Path) -> bool:
 
 def _mark(page: Path) -> None:
     if page.is_file() and _BANNER not in (content := page.read_bytes()):
-        page.write_bytes(content.replace(b"<main>", _BANNER, 1))
+        write_file(page, content.replace(b"<main>", _BANNER, 1))
