@@ -20,8 +20,11 @@ from cgn_core.population.further_starts import (
 from cgn_core.population.individuals import Data, Local, Search
 from cgn_core.population.options import Likelihood
 from cgn_core.problems.predictors import Compiled
+from cgn_core.simulation.effort import Effort
+from cgn_core.simulation.simulator import Simulator
 
 _MOST_STEPS = 100
+_STEPS_A_RECORD, _CYCLES = 100, 50  # of the integrator; dosing intervals to a steady state
 _BETTER = 1e-3  # in -2 log L: a smaller gain is the same mode, reached from another side
 _LOGGED = [individuals.ERROR_CODES[name] for name in ("log", "log10")]
 # A search ends at a shorter step, in sds of the effects. Laplace's Hessian needs the finer one,
@@ -48,6 +51,20 @@ class Modes(NamedTuple):
     log_factor: Floats  # the diagonal of the Cholesky factor of H
 
 
+def _bounded_effort(simulator: Simulator) -> Effort:
+    """Limit the integrator's steps on a linear model, which it gets only if that is very stiff.
+
+    Such a model takes few steps until rounding errors swamp its slow rates, as they do when a
+    needless compartment's exchange runs off to infinity. A subject's search would then repeat a
+    hopeless integration a hundred times.
+    """
+    effort, schedule = simulator.effort, simulator.schedule
+    if not (simulator.program.is_linear and simulator.options.exact):
+        return effort
+    stops = np.diff(schedule.starts).max() * (_CYCLES if schedule.records["steady"].any() else 1)
+    return effort._replace(steps=min(effort.steps, _STEPS_A_RECORD * float(stops)))
+
+
 class Jobs:
     def __init__(
         self,
@@ -63,7 +80,7 @@ class Jobs:
         compiled, covariance = subjects.compiled, subjects.covariance
         simulator = compiled.simulator
         options = simulator.options.model_copy(update={"rtol": tolerance} if tolerance else {})
-        self.simulator = replace(simulator, options=options)
+        self.simulator = replace(simulator, options=options, effort=_bounded_effort(simulator))
         usual = _FINER_STEP if subjects.likelihood == "laplace" else _FINE_STEP
         self.tolerance = float(np.clip(10 * options.rtol, _FINEST_STEP, usual))
         count, self.size = len(subjects.names), len(covariance.names)

@@ -224,3 +224,15 @@ def test_the_jumps_of_a_lag_with_a_random_effect_leave_the_limits_closed(problem
     assert (result.lower < [3, 0.6, etas.var()]).all()
     assert (result.upper > [3, 0.6, etas.var()]).all()
     assert "The likelihood is not smooth" in result.summary
+
+
+def test_an_exchange_too_fast_for_the_exact_step_is_still_integrated(problem_of):
+    """As Q grows, two compartments become one of their joint volume."""
+    data = "ID,TIME,AMT,DV\n1,0,100,\n1,1,,2.6\n1,8,,1.1\n1,24,,0.2\n2,0,100,\n2,2,,3.1\n2,12,,0.6"
+    common = {"observe": {"y": {"sd": 0.2}}, "random": [{"names": ["eta"], "omega": 0.1}]}
+    two = problem_of(
+        "CL = 4 * exp(eta)\nV = 10\nVp = 20\ny = linCmt()", data, parameters={"Q": [1, 9]}, **common
+    )
+    one = problem_of("CL = 4 * exp(eta)\ny = linCmt()", data, parameters={"V": [1, 90]}, **common)
+    limit = one.objective([30, 0.1]).item()
+    assert two.objective([[1e9, 0.1], [1e11, 0.1]]) == pytest.approx(limit, abs=1e-3)
