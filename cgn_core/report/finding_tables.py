@@ -107,6 +107,8 @@ def back_transformed(own: xr.Dataset, prefix: str = "") -> str:
         return ""
     best, lower, upper = (own[prefix + part].item() for part in _BACK)
     first, last, middle = spelled(lower, upper, best)
+    if own[f"{prefix}verdict"].item() == UNFINISHED:
+        return f"{formula.item()} = {display(best)} ({UNFINISHED})"
     if math.isfinite(lower) and math.isfinite(upper):
         return f"{formula.item()} = {middle} ({first} to {last})"
     if math.isfinite(lower) or math.isfinite(upper):

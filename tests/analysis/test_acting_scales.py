@@ -145,3 +145,14 @@ def test_the_report_spells_out_what_a_logarithm_stands_for(problem_of):
     error = math.sqrt(np.square(VALUES - slope * TIMES).sum() / 7 / (TIMES @ TIMES))
     expected = slope + stats.t.ppf(0.975, 7) * error * np.array([0, -1, 1])
     assert list(map(float, shown)) == pytest.approx(expected, abs=2e-3)
+
+
+def test_an_unfinished_logarithm_is_not_called_open(problem_of):
+    problem = problem_of(
+        "y = exp(la) * t", "TIME,DV\n1,2.1\n2,3.9\n3,6.2", parameters={"la": [-1, 2]}
+    )
+    result = cgn.analyse(problem, cgn.fit(problem, "lm", 2), budget_seconds=0)
+    assert (
+        finding_tables.back_transformed(result.sel(parameter="la"))
+        == "exp(la) = 2.036 (unfinished)"
+    )
