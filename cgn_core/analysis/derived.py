@@ -1,14 +1,17 @@
 """The limits of the problem's `derived` quantities."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from cgn_core.analysis.findings import UNFINISHED, End, Finding
+from cgn_core.analysis.findings import MODEL, UNFINISHED, End, Finding
+from cgn_core.analysis.functions.climbing import Functions
 from cgn_core.analysis.functions.limits import find_limits
 from cgn_core.analysis.functions.region import Region
 from cgn_core.analysis.priors import UNLIMITED
+from cgn_core.analysis.profiles.curve import FLOOR, fills_interval
 from cgn_core.analysis.structure.flatness import FlatDirections, units_at
 from cgn_core.arrays import Floats
 from cgn_core.execution.evaluators import OutOfTimeError
@@ -39,6 +42,32 @@ def derived_limits(region: Region, flat: FlatDirections | None) -> list[Finding]
     if flat is not None and flat.count:
         unseen = flat.crossing(gradients)
     try:
-        return find_limits(region.about(problem.derived), values, unseen)
+        found = find_limits(region.about(problem.derived), values, unseen)
     except OutOfTimeError:
         return [replace(UNLIMITED, ends=(End(UNFINISHED), End(UNFINISHED)))] * len(unseen)
+    return [
+        replace(own, ends=(End(MODEL), End(MODEL))) if is_flat else own
+        for own, is_flat in zip(found, _on_a_ridge(region, values, found), strict=True)
+    ]
+
+
+def _on_a_ridge(region: Region, functions: Functions, findings: Sequence[Finding]) -> list[bool]:
+    """Whether fits as good as the best fill much of each interval, as a flat profile's would.
+
+    What ends such a ridge is the model's form or a parameter's sign. It does not count where
+    identifiable parameters alone make the difference, as an EC50 between two doses does.
+    """
+    levels, determined = region.profiling.levels, [own.is_determined for own in region.findings]
+    z = region.profiling.accepted().within(levels.best + FLOOR * levels.margin).z
+    values, on_ridge = functions(z), []
+    for index, (own, column) in enumerate(zip(findings, values.T, strict=True)):
+        if own.verdict != "identifiable" or all(determined) or np.isnan(column).all():
+            on_ridge.append(False)
+            continue
+        low, high = z[[np.nanargmin(column), np.nanargmax(column)]]
+        ends = functions(np.array([np.where(determined, high, low), high]))[:, index]
+        ends = np.array([ends, [own.lower, own.upper]])
+        has_sign = bool(np.sign(own.lower) * np.sign(own.upper) > 0)
+        flat, whole = np.ptp(np.log10(abs(ends)) if has_sign else ends, axis=1)
+        on_ridge.append(bool(fills_interval(flat, whole, has_sign)))
+    return on_ridge

@@ -49,3 +49,22 @@ def test_a_fit_on_rounding_errors_is_not_vouched_for():
     is_real = run.best_objective > result.best_objective - 0.01
     assert is_real or ("numerical errors" in run.warning and "independent" not in run.trust)
     assert result.interval_best.count("interval").values.tolist() == [1, 1]
+
+
+def test_a_ridge_that_a_sign_cuts_short_determines_no_derived_quantity(problem_of):
+    """Without a plateau EC50 is open above, and only pEC50 > 0 keeps it below 1 mol/L."""
+    doses = np.repeat([0, 1e-9, 3e-9, 1e-8, 3e-8, 1e-7, 3e-7], 2)
+    effects = [2.6, 1.0, 4.4, 6.4, 8.9, 5.8, 5.4, 4.7, 14.5, 17.2, 30.8, 26.3, 57.6, 65.2]
+    problem = problem_of(
+        "y = E0 + Emax * C^n / ((10^(-pEC50))^n + C^n)",
+        "C,DV\n" + "".join(f"{c},{y}\n" for c, y in zip(doses, effects, strict=True)),
+        parameters={
+            "E0": {"range": [0.1, 50], "scale": "linear"},
+            "Emax": [10, 1000],
+            "pEC50": {"range": [5, 9], "scale": "log"},
+            "n": [0.3, 5],
+        },
+        derived={"ratio": "Emax / 10^(-pEC50)", "double": "2 * n"},
+    )
+    result = cgn.analyse(problem, cgn.fit(problem, points=20))
+    assert result.derived_verdict.values.tolist() == ["unidentifiable", "identifiable"]

@@ -22,7 +22,7 @@ from cgn_core.problems.parameters import Parameters
 _RECURRING_MODES = 5
 _NEARLY_ZERO = 1e-3  # of half the range
 # Shares of the threshold's margin.
-_FLOOR = 0.02  # a fit this close is as good as the best
+FLOOR = 0.02  # a fit this close is as good as the best
 _NOTICEABLE = 0.03  # a smaller difference between nodes is not worth another optimisation
 # How closely a crossing is bracketed: a share of the value, within these shares of the interval.
 # The limit is then interpolated, which is far more exact.
@@ -32,6 +32,15 @@ _BRACKET, _WIDEST_BRACKET, _NARROWEST_BRACKET = 0.01, 0.03, 1e-3
 _STRADDLE, _GUESS_ERROR = 0.45, 0.15
 
 
+def fills_interval(flat: float, whole: float, in_decades: bool) -> bool:
+    """Whether a stretch of equally good fits is too long to be the bottom of a minimum.
+
+    A parabola is that low over a seventh of its interval, and a quartic over three eighths. The
+    benefit of the doubt ends where such fits differ twofold.
+    """
+    return flat > whole / 2 or (in_decades and flat > max(whole / 4, math.log10(2)))
+
+
 class Profile:
     def __init__(
         self, parameters: Parameters, index: int, distance: float, diligence: Diligence
@@ -39,6 +48,7 @@ class Profile:
         self._diligence = diligence
         self.index, self._distance = index, distance
         self._linear = parameters.scales[index] == "linear"
+        self._is_log = parameters.scales[index] == "log"
         self._range = parameters.scaled_range[:, index]
         self._unit = float(parameters.decade[index])
         self._nodes: dict[float, Node] = {}
@@ -249,14 +259,13 @@ class Profile:
 
     def flat_stretches(self) -> list[tuple[Node, Node]]:
         """The neighbouring nodes that both fit as well as the best."""
-        floor = self.levels.best + _FLOOR * self.levels.margin
+        floor = self.levels.best + FLOOR * self.levels.margin
         return [(a, b) for a, b in pairwise(self.nodes) if max(a.objective, b.objective) <= floor]
 
     def is_ridge(self) -> bool:
         """Whether it has two ends, but between them a continuum of equally good fits."""
         ends, flat = self._ends(), sum(b.value - a.value for a, b in self.flat_stretches())
-        # A parabola is this low over a seventh of its interval, and a quartic over three eighths.
-        return flat > 0.5 * (sum(ends[1::2]) - sum(ends[::2]))
+        return fills_interval(flat, sum(ends[1::2]) - sum(ends[::2]), self._is_log)
 
     def forget_gaps(self) -> None:
         """On a rough objective, a rejected node between accepted ones is only bad luck."""
