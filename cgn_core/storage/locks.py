@@ -8,9 +8,11 @@ its holder has ended on this machine, and otherwise when it has lain untouched f
 import logging
 import os
 import socket
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from filelock import SoftFileLease, Timeout
@@ -76,9 +78,20 @@ def is_locked(path: Path) -> bool:
     touched, owner = _last_touch(path), Lock(path).lease.owner
     if touched is None or owner is None:
         return False
-    if owner.hostname.startswith(socket.gethostname()) and not psutil.pid_exists(owner.pid):
+    if owner.hostname == _this_host() and not psutil.pid_exists(owner.pid):
         return time.time() - touched < 2 * _TOUCH_SECONDS
     return time.time() - touched < LEASE_SECONDS
+
+
+@cache
+def _this_host() -> str:
+    """The name that filelock records for this machine, to which it adds a container's identity."""
+    with suppress(OSError), tempfile.TemporaryDirectory() as directory:
+        lease = Lock(Path(directory, "lease")).lease
+        with lease:
+            if owner := lease.owner:
+                return owner.hostname
+    return socket.gethostname()
 
 
 def _acquire(lock: Lock) -> bool:

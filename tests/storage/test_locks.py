@@ -1,4 +1,7 @@
+import os
+import socket
 import sys
+import time
 
 import pytest
 
@@ -20,6 +23,17 @@ def test_a_lock_holds_while_its_holder_lives_and_no_longer(tmp_path, monkeypatch
     with locked(path, "taken") as lock:
         assert lock.is_held
     assert not is_locked(path)
+
+
+@pytest.mark.parametrize(("suffix", "is_here"), [("", True), ("0", False)])
+def test_a_holder_on_node10_is_not_looked_for_among_the_processes_of_node1(
+    tmp_path, suffix, is_here
+):
+    path = tmp_path / "lease"
+    with lock_holder(path, socket.gethostname() + suffix, 30):
+        pass
+    os.utime(path, (time.time() - 5,) * 2)
+    assert is_locked(path) != is_here
 
 
 @pytest.mark.parametrize("left", [b"", b"filelock/2\npid="])
