@@ -43,10 +43,10 @@ def snakemake(directory, *arguments, profile="profiles/local", env=None):
 
 
 @contextmanager
-def in_background(directory, profile="profiles/local", env=None, arguments=()):
+def in_background(directory, profile="profiles/local", env=None, arguments=(), prefix=()):
     with (directory / "output.txt").open("w") as output:
         process = subprocess.Popen(
-            [BIN / "snakemake", "--profile", profile, *arguments],
+            [*prefix, BIN / "snakemake", "--profile", profile, *arguments],
             cwd=directory,
             env=env or environment(),
             stdout=output,
