@@ -75,6 +75,7 @@ def running_cluster(directory: Path, order: KeeperOrder, logs: Path) -> Iterator
             start_new_session=True,  # Ctrl-C is for the parent, which then closes the pipe
         )
     with keeper:
+        assert keeper.stdin is not None
         assert keeper.stdout is not None
         answer = json.loads(keeper.stdout.readline() or "{}")
         if "ready" not in answer:
@@ -84,8 +85,13 @@ def running_cluster(directory: Path, order: KeeperOrder, logs: Path) -> Iterator
             raise RunError(answer.get("error") or f"The Dask cluster did not start: {last_words}")
         # On a copy of the pipe, which it alone closes.
         news = open(os.dup(keeper.stdout.fileno()), "rb")  # noqa: SIM115
-        threading.Thread(target=_pass_on, args=(news,), daemon=True).start()
-        yield (directory / ADDRESS).read_text()
+        messenger = threading.Thread(target=_pass_on, args=(news,), daemon=True)
+        messenger.start()
+        try:
+            yield (directory / ADDRESS).read_text()
+        finally:
+            keeper.stdin.close()
+            messenger.join()  # its last news may be of jobs that it could not cancel
 
 
 def _pass_on(news: BinaryIO) -> None:

@@ -37,12 +37,21 @@ def set_up(lines: Sequence[str]) -> Iterator[None]:
     if not result.stdout:
         raise InputError(f"worker_setup: its lines end the shell: {words or 'they say nothing'}")
     pairs = (os.fsdecode(entry).partition("=") for entry in result.stdout.split(b"\0") if entry)
+    with using_environment({name: value for name, _, value in pairs}):
+        try:
+            yield
+        except InputError as error:
+            message = f"{error} (`worker_setup` said: {words})" if words else error
+            raise InputError(message) from None
+
+
+@contextmanager
+def using_environment(environment: dict[str, str]) -> Iterator[None]:
+    """Replace this process's environment variables meanwhile."""
     before = dict(os.environ)
-    _become({name: value for name, _, value in pairs})
+    _become(environment)
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{error} (`worker_setup` said: {words})" if words else error) from None
     finally:
         _become(before)
 

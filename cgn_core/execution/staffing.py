@@ -1,6 +1,6 @@
 """Workers as Slurm jobs: as many as there is work for, and others in place of those that are lost.
 
-Slurm's own list says which jobs exist. Dask's adaptive scaling goes by the workers that have
+A `JobTracker` says which jobs exist. Dask's adaptive scaling goes by the workers that have
 connected, so it never replaces a job that has several, or one that died before it had any.
 """
 
@@ -17,6 +17,7 @@ from typing import NamedTuple
 from cgn_core.errors import RunError
 from cgn_core.execution import slurm
 from cgn_core.execution.cluster_settings import ClusterSettings, Keys
+from cgn_core.execution.job_tracker import JobTracker, TrackedJob
 from cgn_core.execution.site_setup import script_lines
 
 WORKER_JOB_NAME = "cgn-worker"
@@ -39,10 +40,10 @@ class Load(NamedTuple):
 
 @dataclass
 class _Job:
-    submitted: float
-    began: float | None = None
+    tracked: TrackedJob
+    began: float | None = None  # since when it is running
     connected: float | None = None  # when it last had a worker
-    is_running: bool = False
+    is_dismissed: bool = False
     results: int | None = None  # that there had been when it was first given a task
 
 
@@ -81,11 +82,13 @@ class Staff:
         workers, self._logs, self._say = settings.workers, logs, say
         self._demand = Demand(workers.cores, workers.minimum, workers.maximum)
         output = str(logs).replace("%", "%%") + f"/{WORKER_JOB_NAME}-%j.log"
-        self._options = settings.sbatch_options(workers)
+        # Slurm holds a requeued job back for two minutes, whereas a new one may start at once.
+        self._options = {"no-requeue": True} | settings.sbatch_options(workers)
         self._options |= {"job-name": WORKER_JOB_NAME, "output": output}
         self._script = _script(settings, address, keys)
         self._lifetime = 60 * workers.minutes
-        self._jobs: dict[str, _Job] = {}
+        self._tracker, self._maximum = JobTracker(say), workers.maximum
+        self._jobs: dict[slurm.JobId, _Job] = {}
         self._listed = self._paused_until = -math.inf
         self._failures, self._said = 0, set[str]()
 
@@ -103,57 +106,75 @@ class Staff:
         for name, tasks in load.workers.items():
             number = name.split("-")[0]
             busy[number] = busy.get(number, 0) + tasks
-        for number in busy.keys() & self._jobs.keys():
-            if self._jobs[number].connected is None:
-                self._failures = 0
-            self._jobs[number].connected = now
-            if busy[number] and self._jobs[number].results is None:
-                self._jobs[number].results = load.results
-        if self._jobs and now - self._listed >= _BETWEEN_LISTINGS:
+        for job_id, job in self._jobs.items():
+            if job_id.number in busy:
+                if job.connected is None:
+                    self._failures = 0
+                job.connected = now
+                if busy[job_id.number] and job.results is None:
+                    job.results = load.results
+        if now - self._listed >= _BETWEEN_LISTINGS:
             self._review(load, now)
         wanted = self._demand.jobs(load.tasks, now)
-        if len(self._jobs) < wanted and now >= self._paused_until:
+        serving = {job_id: job for job_id, job in self._jobs.items() if not job.is_dismissed}
+        if len(serving) > wanted:
+            idle = [job for job_id, job in serving.items() if not busy.get(job_id.number)]
+            idle.sort(key=lambda job: job.began is not None)
+            self._dismiss(idle[: len(serving) - wanted], now)
+        elif len(serving) < wanted and len(self._tracker.jobs) < self._maximum:
             self._hire(now)
-        elif len(self._jobs) > wanted:
-            idle = [number for number in self._jobs if not busy.get(number)]
-            idle.sort(key=lambda number: self._jobs[number].is_running)
-            self._dismiss(idle[: len(self._jobs) - wanted])
 
     def close(self) -> None:
-        for _ in range(_TRIALS):
-            self._dismiss(list(self._jobs))
+        self._tracker.close(self._listed)
 
     def _hire(self, now: float) -> None:
-        try:
-            self._jobs[slurm.submit(self._options, self._script)] = _Job(now)
-        except slurm.SlurmError as refusal:
-            self._fail(now, f"Slurm refused a worker's job: {refusal}.")
+        if now < self._paused_until:
+            return
+        job = self._tracker.submit(self._options, self._script, now)
+        if job.id:
+            self._jobs[job.id] = _Job(job)
+        else:
+            self._fail(now, f"Slurm refused a worker's job: {job.error}.")
 
-    def _dismiss(self, numbers: list[str]) -> None:
-        if slurm.cancel(numbers):
-            for number in numbers:
-                del self._jobs[number]
+    def _dismiss(self, jobs: list[_Job], now: float) -> None:
+        self._tracker.cancel([job.tracked for job in jobs], now)
+        for job in jobs:
+            job.is_dismissed = True
 
     def _review(self, load: Load, now: float) -> None:
-        self._listed, states = now, slurm.job_states()
-        for number, job in list(self._jobs.items()) if states is not None else []:
-            state = (states or {}).get(number)
-            job.is_running = state is not None and state.name == "RUNNING"
-            job.began = (job.began or now) if job.is_running else None
-            if state is None or state.has_ended or _is_empty(job, now):
-                slurm.cancel([number] if state else [])  # or Slurm might requeue it
-                del self._jobs[number]
-                if job.connected is None:
-                    self._fail(now, f"A worker's job ended before it connected{self._why(number)}")
-                elif job.results == load.results and now - job.submitted > self._lifetime / 2:
+        self._listed = now
+        self._tracker.review(now)
+        for job_id, job in list(self._jobs.items()):
+            state = job.tracked.state
+            if state is not None:
+                job.began = (job.began or now) if state.name == "RUNNING" else None
+            if job.tracked.end:
+                del self._jobs[job_id]
+            elif not _is_empty(job, now):
+                is_waiting = not load.workers and now - job.tracked.submitted > _WORTH_A_WORD
+                if is_waiting and state and state.name != "RUNNING" and not job.tracked.is_stopping:
                     self._say_once(
-                        "A worker's job has ended with no task finished. If one evaluation takes "
-                        "longer than `workers.minutes`, it never will be: raise that."
+                        "No Dask worker has come yet: its Slurm job is "
+                        f"{state.name} ({state.reason})."
                     )
-            elif not job.is_running and not load.workers and now - job.submitted > _WORTH_A_WORD:
-                self._say_once(
-                    f"No Dask worker has come yet: its Slurm job is {state.name} ({state.reason})."
-                )
+                continue
+            self._tracker.finish(job.tracked, now)
+            if not job.is_dismissed:
+                self._dismiss([job], now)
+                self._report_loss(job_id, job, load, now)
+
+    def _report_loss(self, job_id: slurm.JobId, job: _Job, load: Load, now: float) -> None:
+        is_old = now - job.tracked.submitted > self._lifetime / 2
+        if job.connected is None:
+            self._fail(now, f"A worker's job ended before it connected{self._why(job_id.number)}")
+        elif job.results == load.results and is_old:
+            self._say_once(
+                "A worker's job has ended with no task finished. If one evaluation takes "
+                "longer than `workers.minutes`, it never will be: raise that."
+            )
+        elif job.tracked.end != "COMPLETED" and not is_old:
+            fate = job.tracked.end or "without workers, and is cancelled"
+            self._say(f"The workers' job {job_id} is {fate}. Its tasks go to other workers.")
 
     def _why(self, number: str) -> str:
         try:
@@ -177,12 +198,10 @@ class Staff:
 
 
 def _is_empty(job: _Job, now: float) -> bool:
-    """Whether it runs, and has gone without a worker for too long."""
-    if job.began is None:
-        return False
-    if job.connected is None or job.connected < job.began - _BETWEEN_LISTINGS:
-        return now - job.began > _TO_CONNECT
-    return now - job.connected > _TO_RETURN
+    """Whether it has been without a worker for too long: since it began, or since its last."""
+    if job.connected is not None:
+        return now - job.connected > _TO_RETURN
+    return job.began is not None and now - job.began > _TO_CONNECT
 
 
 def _script(settings: ClusterSettings, address: str, keys: Keys) -> list[str]:

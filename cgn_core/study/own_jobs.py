@@ -1,5 +1,7 @@
 """Slurm jobs for work that Snakemake does not submit itself."""
 
+import logging
+import math
 import shlex
 import threading
 import time
@@ -7,20 +9,21 @@ import uuid
 from pathlib import Path
 
 from cgn_core.errors import RunError
-from cgn_core.execution import slurm
+from cgn_core.execution.job_tracker import JobTracker
 from cgn_core.study.jobs import job_command
 from cgn_core.study.lookout import Lookout
 from cgn_core.study.orders import Places
 from cgn_core.study.run_options import RunOptions
 
 _LOOK_SECONDS, _LISTING_SECONDS = 0.5, 10
+_FILE_LATENCY_SECONDS = 30  # until another node's file shows on a shared file system
 
 
 class OwnJobs:
     def __init__(self, places: Places, options: RunOptions, at_once: int) -> None:
         self._places, self._options = places, options
         self.free = threading.Semaphore(at_once)
-        self._running: set[str] = set()
+        self._tracker = JobTracker(logging.getLogger(__name__).warning)
         self._closed = threading.Event()
 
     def run(self, arguments: list[str], log: Path, attempt: int) -> int:
@@ -31,27 +34,28 @@ class OwnJobs:
         options = self._options.for_attempt(attempt)
         options = options | {"job-name": "cgn-run", "output": output, "open-mode": "append"}
         log.parent.mkdir(parents=True, exist_ok=True)
-        number = slurm.submit(options, [command, f"echo $? > {shlex.quote(str(status))}"])
-        self._running.add(number)
+        script = [command, f"echo $? > {shlex.quote(str(status))}"]
         first_minutes = int(self._options.for_attempt(1)["time"])
-        try:
-            return self._wait(Lookout(number, int(options["time"]), first_minutes), status)
-        finally:
-            slurm.cancel([number] * (not status.exists()))
-            self._running.discard(number)
+        job = self._tracker.submit(options, script, time.monotonic())
+        return self._wait(Lookout(job, int(options["time"]), first_minutes), status)
 
     def close(self) -> None:
         self._closed.set()
-        slurm.cancel(list(self._running))
+        self._tracker.close(time.monotonic())
 
     def _wait(self, lookout: Lookout, status: Path) -> int:
-        listed, loss = time.monotonic(), None
+        job, listed, ended = lookout.job, time.monotonic(), math.inf
         while not self._closed.wait(_LOOK_SECONDS):
+            now = time.monotonic()
             if status.exists() and (text := status.read_text().strip()):
+                self._tracker.finish(job, now)
                 return int(text)
-            if loss:
-                raise RunError(f"its Slurm job is {loss}, and gave no result.")
-            if time.monotonic() - listed > _LISTING_SECONDS:
-                listed, states = time.monotonic(), slurm.job_states()
-                loss = None if states is None else lookout.loss(states)
+            if job.end:
+                ended = min(ended, now)
+                if job.error or now - ended > _FILE_LATENCY_SECONDS:
+                    raise job.error or RunError(f"its Slurm job is {job.end}, and gave no result.")
+            elif now - listed > _LISTING_SECONDS:
+                self._tracker.review(now)
+                lookout.attend()
+                listed = time.monotonic()
         return 1

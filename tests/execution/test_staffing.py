@@ -14,15 +14,18 @@ from cgn_core.execution.staffing import Demand, Load, Staff
 from cgn_core.files.documents import Document
 from cgn_core.study.run_options import RunOptions
 
+# Jobs go to a cluster other than the login node's, whose queue is empty.
+ELSEWHERE = '[ "$SLURM_CLUSTERS" = beta ] || exit 0; '
 MOCKS = {
     "sbatch": """
         if [ -e refusal ]; then cat refusal >&2; rm refusal; exit 1; fi
         case "$*" in *test-only*) exit;; esac
         echo "$*" >> submitted; cat > script; n=$(wc -l < submitted)
-        echo "$n PENDING Priority" >> queue; echo "$n;cluster"
+        echo "$n PENDING Priority" >> queue; echo "$n;beta"
     """,
-    "squeue": "cat queue",
-    "scancel": 'for n; do sed -i "/^$n /d" queue; done',
+    "squeue": ELSEWHERE + "echo CLUSTER: beta; echo 'JOBID STATE REASON'; cat queue",
+    "scancel": ELSEWHERE + 'for n; do sed -i "/^$n /d" queue; done',
+    "scontrol": "exit 1",
 }
 WORK, NONE = Load(100, {}), Load(0, {})
 
@@ -75,7 +78,7 @@ def test_a_lost_job_of_several_cores_is_replaced(staff_of, tmp_path, fate, had_c
     (tmp_path / "queue").write_text("1 RUNNING None\n")
     staff.attend(Load(100, {f"1-worker-{i}": 1 for i in range(8 * had_connected)}), 10)
     (tmp_path / "queue").write_text(fate + "\n")
-    for second in (20, 700, 710):
+    for second in (20, 700, 710, 720):
         staff.attend(WORK, second)
     assert len(submitted(tmp_path)) == 2
     assert any("before it connected" in text for text in said) != had_connected
@@ -115,6 +118,42 @@ def test_no_job_is_taken_for_lost_while_slurm_does_not_answer(staff_of, tmp_path
     for second in (10, 20, 30):
         staff.attend(WORK, second)
     assert len(submitted(tmp_path)) == 1
+
+
+@pytest.mark.parametrize("squeue", ["", "true", "exit 1", "echo 1 NODE_FAIL None", "echo ???"])
+@pytest.mark.parametrize("scancel", ["", "exit 1"])
+@pytest.mark.parametrize("since", [0, 50])
+def test_no_confusion_passes_the_maximum_or_goes_unreported(
+    staff_of, tmp_path, squeue, scancel, since
+):
+    staff, said = staff_of(workers={"maximum": 1})
+    for second in range(0, 600, 10):
+        for name, script in {"squeue": squeue, "scancel": scancel}.items():
+            if script and second == since:
+                (tmp_path / name).write_text(f"#!/bin/sh\n{script}")
+        staff.attend(WORK, second)
+        assert len((tmp_path / "queue").read_text().splitlines()) <= 1
+    assert len(submitted(tmp_path)) <= 2
+    assert any("No Dask worker has come" not in text for text in said) == bool(squeue)
+    staff.close()
+    left = (tmp_path / "queue").read_text().split()
+    assert bool(left) == bool(scancel)
+    assert not left or f"`scancel --clusters=beta {left[0]}`" in said[-1]
+
+
+def test_a_cancelled_job_counts_toward_the_maximum_until_it_has_ended(staff_of, tmp_path):
+    staff, said = staff_of(workers={"maximum": 1})
+    staff.attend(WORK, 0)
+    staff.attend(Load(100, {"1-worker": 1}), 10)
+    (tmp_path / "scancel").write_text("#!/bin/sh\n")
+    (tmp_path / "queue").write_text("1 COMPLETING None\n")
+    for second in (50, 60, 200):
+        staff.attend(WORK, second)
+    assert len(submitted(tmp_path)) == 1
+    assert "still COMPLETING" in said[-1]
+    (tmp_path / "queue").write_text("1 CANCELLED None\n")
+    staff.attend(WORK, 210)
+    assert len(submitted(tmp_path)) == 2
 
 
 def test_the_sites_options_reach_workers_and_runs(staff_of, tmp_path):
