@@ -9,7 +9,6 @@ import os
 import select
 import shutil
 import signal
-import socket
 import sys
 import time
 from collections.abc import Callable
@@ -19,11 +18,11 @@ from typing import Any
 
 import dask
 from distributed import LocalCluster, Security
-from distributed.utils import get_ip_interface
 
 from cgn_core.errors import InputError, RunError
 from cgn_core.execution.cluster_settings import ClusterSettings
 from cgn_core.execution.clusters import ADDRESS, KeeperOrder, keys_in, security
+from cgn_core.execution.network import scheduler_host
 from cgn_core.execution.site_setup import set_up
 from cgn_core.execution.staffing import NO_DASHBOARD, Load, Staff
 from cgn_core.execution.worker import configure
@@ -43,13 +42,11 @@ def make_keys(directory: Path) -> Security:
 
 def _cluster(settings: ClusterSettings, keys: Security, is_local: bool) -> LocalCluster:
     """Its scheduler, with no worker yet."""
-    interface = None if is_local else settings.scheduler_interface or settings.interface
-    # Without either, Dask probes an outside address to find its own.
-    host = "127.0.0.1" if is_local else get_ip_interface(interface) if interface else None
+    interface = settings.scheduler_interface or settings.interface
     return LocalCluster(
         n_workers=0,
         threads_per_worker=1,
-        host=host or socket.gethostbyname(socket.gethostname()),
+        host="127.0.0.1" if is_local else scheduler_host(interface),
         protocol="tls://",
         security=keys,
         dashboard_address=NO_DASHBOARD,
