@@ -1,26 +1,16 @@
-"""The literal `snakemake --profile slurm` on a real one-node Slurm."""
+"""The literal `snakemake --profile slurm` on a real Slurm."""
 
-import os
-import shutil
+import signal
 import socket
-import tempfile
 from contextlib import suppress
-from pathlib import Path
 
 import psutil
 import pytest
 import xarray as xr
 
 import cgn_core as cgn
-from tests.support.places import (
-    ROOT,
-    command,
-    environment,
-    eventually,
-    example,
-    missing,
-    without_clock,
-)
+from tests.support.places import eventually, example, without_clock
+from tests.support.slurm import local_slurm
 from tests.support.studies import (
     in_background,
     iterations_stored,
@@ -29,55 +19,14 @@ from tests.support.studies import (
     snakemake,
 )
 
-SCRIPT = ROOT / "tests/support/local-slurm.sh"
 SLOW = {"problems": ["slow"], "solvers": ["cgn"], "points": 12, "iterations": 14}
 BRIEF = {"starts": 1, "distance": 0.1}
 
 
-class Slurm:
-    def __init__(self, directory):
-        self.bin = Path(directory, "bin")
-        path = f"{self.bin}:{environment()['PATH']}"
-        self.env = environment(SLURM_CONF=f"{directory}/slurm.conf", PATH=path)
-
-    def __call__(self, *arguments):
-        result = command(*arguments, env=self.env)
-        assert result.returncode == 0, result.stderr
-        return result.stdout
-
-    def jobs(self, state="all", workers=None, fields="%i"):
-        rows = self("/usr/bin/squeue", "-h", "-t", state, "-S", "i", "-o", f"%j|{fields}")
-        return [
-            rest
-            for name, _, rest in (row.partition("|") for row in rows.splitlines())
-            if name != "other" and workers in (None, name == "cgn-worker")
-        ]
-
-    def is_empty(self):
-        return not self("/usr/bin/squeue", "-h")
-
-
 @pytest.fixture
 def slurm():
-    if os.geteuid() != 0:
-        missing("a test Slurm can only be started by root")
-    if not all(
-        shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
-        for name in ("munged", "slurmctld", "slurmd", "sbatch")
-    ):
-        missing("Slurm is not installed (Debian: munge slurmctld slurmd slurm-client)")
-    with tempfile.TemporaryDirectory(prefix="slurm-") as directory:
-        os.chmod(directory, 0o755)  # munge insists
-        for _ in range(3):  # it takes the next port too, which may not be free
-            with socket.create_server(("127.0.0.1", 0)) as free:
-                port = str(free.getsockname()[1])
-            started = command(SCRIPT, "start", directory, env=environment(LOCAL_SLURM_PORT=port))
-            if not started.returncode:
-                break
-        else:
-            missing(f"Slurm did not start: {started.stderr}")
-        yield Slurm(directory)
-        command(SCRIPT, "stop", directory)
+    with local_slurm() as started:
+        yield started
 
 
 class Running:
@@ -198,12 +147,8 @@ def test_a_preempted_or_forgotten_run_is_tried_again_with_what_slurm_allows(slur
         running = Running(study, process)
         running.hold_after_progress()
         # For a while Slurm does not answer.
-        (outage := slurm.bin / "outage").write_text(
-            f'#!/bin/sh\necho "$*" >> {outage}.log; exit 1\n'
-        )
-        outage.chmod(0o755)
         (slurm.bin / "outage.log").touch()
-        outage.rename(slurm.bin / "squeue")
+        slurm.replace("squeue", f'echo "$*" >> {slurm.bin}/outage.log; exit 1')
         eventually(lambda: (slurm.bin / "outage.log").read_text().count("\n") > 5)
         (slurm.bin / "squeue").unlink()
         slurm("sbatch", "-J", "other", "-p", "urgent", "-c", "16", "-o", "/dev/null", "--wrap=true")
@@ -211,14 +156,13 @@ def test_a_preempted_or_forgotten_run_is_tried_again_with_what_slurm_allows(slur
         running.hold_after_progress()
         (run,) = slurm.jobs("RUNNING")
         # As if it had been purged between two polls.
-        (hiding := slurm.bin / "hiding").write_text(
-            f'#!/bin/sh\n/usr/bin/squeue "$@" | sed "/^{run}[ |]/d"\n'
-        )
-        hiding.chmod(0o755)
-        hiding.rename(slurm.bin / "squeue")
+        slurm.replace("squeue", f'/usr/bin/squeue "$@" | sed "/^{run}[ |]/d"')
+        slurm.replace("scontrol", "echo Invalid job id specified >&2; exit 1")
         (study / "results/mini/.jobs/slow/cgn/seed-0.done").touch()  # as of an earlier run
         slurm("scancel", run)
         eventually(lambda: run not in slurm.jobs("RUNNING,COMPLETING"))
+        eventually(lambda: "no longer known to Slurm" in (study / "output.txt").read_text())
+        (slurm.bin / "scontrol").unlink()
         running.hold_after_progress()
         running.finish(slurm)
     assert slurm.jobs(fields="%l %m") == ["10:00 1000M", "20:00 2000M", "20:00 4000M"]
@@ -266,3 +210,55 @@ def test_when_workers_die_before_they_connect_that_is_said_and_the_study_ends(sl
     assert "ends: no such module" in result.stderr
     assert len(slurm.jobs(workers=True)) > 1
     assert "theta1 / theta2" in (study / "reports/mini/index.html").read_text()
+
+
+@pytest.mark.slow
+def test_runs_that_the_plugin_loses_sight_of_are_neither_doubled_nor_left_behind(slurm, tmp_path):
+    # The first run's submission loses its answer. The plugin's squeue sees nothing, as in a hidden
+    # partition, and the user's filter would make scancel do nothing.
+    slurm.replace(
+        "sbatch",
+        f"""case "$*" in *--wrap*) ;; *) exec /usr/bin/sbatch "$@";; esac
+        /usr/bin/squeue -h >> {slurm.bin}/others.log
+        [ -e {slurm.bin}/failed ] && exec /usr/bin/sbatch "$@"
+        touch {slurm.bin}/failed; /usr/bin/sbatch --hold "$@" >/dev/null
+        echo "Socket timed out on send/recv operation" >&2; exit 1""",
+    )
+    slurm.replace("squeue", 'case "$*" in *--name*) ;; *) exec /usr/bin/squeue "$@";; esac')
+    config = SLOW | {"seeds": 2, "seeds_per_job": 1, "iterations": 2}
+    study = new_study(tmp_path / "study", **config, analysis=False, cluster={"mode": "none"})
+    env = slurm.env | {"SQUEUE_PARTITION": "short", "SCANCEL_PARTITION": "short"}
+    with in_background(study, "slurm", env, ["--jobs", "1"]) as process:
+        eventually(lambda: slurm.jobs("COMPLETED") or process.poll(), 180)
+        (study / "config/problems/hold").touch()
+        eventually(lambda: slurm.jobs("RUNNING") or process.poll())
+        process.send_signal(signal.SIGINT)
+        process.wait(60)
+    eventually(slurm.is_empty)
+    assert slurm.jobs(fields="%T") == ["CANCELLED", "COMPLETED", "CANCELLED"]
+    assert not (slurm.bin / "others.log").read_text()
+    assert "sbatch failed but did submit" in (study / "output.txt").read_text()
+
+
+@pytest.mark.slow
+def test_a_study_on_three_nodes_survives_the_loss_of_one_with_a_worker_and_a_run(tmp_path):
+    cluster = {"workers": {"minimum": 2, "maximum": 2}}
+    study = new_study(tmp_path / "study", **SLOW, analysis=False, cluster=cluster)
+    with (
+        local_slurm(["node1", "node10"], node_timeout=20) as slurm,
+        in_background(study, "slurm", slurm.env, ["--until", "fit"], slurm.login) as process,
+    ):
+        running = Running(study, process)
+        running.hold_after_progress()
+        ((run, node),) = map(str.split, slurm.jobs("RUNNING", workers=False, fields="%i %N"))
+        assert sorted(slurm.jobs("RUNNING", workers=True, fields="%N")) == ["node1", "node10"]
+        logs = list(study.glob("logs/mini/cgn-worker-*.log"))
+        eventually(lambda: all("Registered to" in log.read_text() for log in logs))
+        slurm.cut_off(node)
+        eventually(lambda: run in slurm.jobs("PENDING"), 120)
+        slurm("scontrol", "update", f"JobId={run}", "StartTime=now")  # not in two minutes
+        eventually(lambda: len(slurm.jobs(workers=True)) > 2)
+        running.finish(slurm)
+        assert slurm.jobs("COMPLETED", workers=False, fields="%N") not in ([], [node])
+        assert len(slurm.jobs(workers=True)) == 3
+    assert "Its tasks go to other workers" in (study / "output.txt").read_text()
