@@ -28,7 +28,7 @@ from cgn_core.study.work import JOBS, order_in, perform_on_worker
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOOK_SECONDS = 1.0
+_LOOK_SECONDS, _TRANSFER_SECONDS = 1.0, 60
 
 
 class Dispatcher:
@@ -81,18 +81,25 @@ class Dispatcher:
             return None
         key, began = f"{name}-{uuid.uuid4().hex}", time.monotonic()
         future = self._client.submit(perform_on_worker, name, text, key=key)
+        # Not by `result`'s own timeout, which may strike in the middle of a transfer.
+        ended = threading.Event()
+        future.add_done_callback(lambda _: ended.set())
         while True:
             try:
-                return int(future.result(_LOOK_SECONDS))
+                if ended.wait(_LOOK_SECONDS):
+                    status = int(future.result(_TRANSFER_SECONDS))
+                    future.release()  # or Dask runs the job again when its worker leaves
+                    return status
             except KilledWorker:
                 self._too_much_for_a_worker.add((name, text))
                 _append(job_log, "Dask workers keep dying on this job, so it runs by itself.")
                 return None
             except CancelledError:
                 return None
-            except TimeoutError:
-                if self._client.status != "running":
-                    return None
+            except TimeoutError:  # its worker was lost with the result
+                pass
+            if self._client.status != "running":
+                return None
             # The others stay queued, in case workers come after all.
             own_jobs = self._own_jobs
             if own_jobs and self._has_waited_enough(began) and own_jobs.free.acquire(False):
