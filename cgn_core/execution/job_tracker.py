@@ -18,6 +18,7 @@ from cgn_core.execution.slurm import UNKNOWN, JobId, JobState, SlurmError
 
 _REQUEUE_SECONDS = 3  # for which a job that is being requeued may look ended
 _LATE_SUBMISSION_SECONDS = 60  # for which a busy controller may still act on a request
+_CLAIM_SECONDS = 10  # for which an unknown job may be one whose sbatch has yet to return
 _EXIT_SECONDS = 30  # that a job gets to end by itself after its work
 _QUIET_SECONDS = 30  # trouble that lasts longer is reported
 _CLOSING_ATTEMPTS = 3
@@ -67,8 +68,10 @@ class JobTracker:
     def add(self, job_id: JobId, now: float) -> TrackedJob:
         """Track a job that has just been submitted."""
         with self._lock:
+            for stray in [own for own in self.jobs if own.id == job_id]:  # it was none after all
+                stray.id = stray.state = None
             job = TrackedJob(job_id, now)
-            self.jobs.append(job)
+            self.jobs = [own for own in self.jobs if own.id or own.error] + [job]
             self._clusters.add(job_id.cluster)
             self._look_at(job_id.cluster, [job], now)
             job.is_invisible = job.state == UNKNOWN
@@ -77,7 +80,7 @@ class JobTracker:
     def add_failure(self, error: SlurmError, now: float) -> TrackedJob:
         """Track a failed submission. If its job may exist, that is searched for and cancelled."""
         with self._lock:
-            job = TrackedJob(None, now, error, cancel_at=now)
+            job = TrackedJob(None, now, error)
             self._expects_strays = True
             self._clusters.update(slurm.chosen_clusters().split(","))
             if error.may_have_submitted:
@@ -206,8 +209,8 @@ class JobTracker:
             if self.label in state.labels and job_id.number not in known and not state.has_ended:
                 job = next((own for own in self.jobs if own.id is None), None)
                 if job is None:
-                    self.jobs.append(job := TrackedJob(None, now, cancel_at=now))
-                job.id, job.state = job_id, state
+                    self.jobs.append(job := TrackedJob(None, now))
+                job.id, job.state, job.cancel_at = job_id, state, now + _CLAIM_SECONDS
                 self._clusters.add(job_id.cluster)
                 if job.error:
                     self._say(f"sbatch failed but did submit job {job_id}, which is cancelled.")

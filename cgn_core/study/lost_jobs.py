@@ -47,7 +47,8 @@ def noticing_lost_jobs(first_minutes: int) -> Iterator[None]:
 
     def report_job_submission(executor: Any, submission: Any, **options: Any) -> None:
         tracker.label, number = executor.run_uuid, submission.external_jobid
-        job = tracker.add(slurm.JobId(number, clusters[number.split("_")[0]]), time.monotonic())
+        cluster = clusters.get(number.split("_")[0], "")  # an array's tasks are 12_1, 12_2, ...
+        job = tracker.add(slurm.JobId(number, cluster), time.monotonic())
         minutes = int(submission.job.resources.get("runtime") or first_minutes)
         runs[submission.job] = _Run(submission, Lookout(job, minutes, first_minutes))
         report_submission(executor, submission, **options)

@@ -3,7 +3,7 @@
 import pytest
 
 from cgn_core.execution.job_tracker import JobTracker
-from cgn_core.execution.slurm import JobId, submitted_job
+from cgn_core.execution.slurm import JobId, SlurmError, submit, submitted_job
 from tests.support.places import eventually
 from tests.support.slurm import local_slurm
 
@@ -121,7 +121,7 @@ def test_a_job_whose_submission_seemed_to_fail_is_cancelled(slurm, tracker, said
         slurm.replace("squeue", "true")
     job = tracker.submit(OPTIONS, ["true"], 0)
     assert tracker.jobs == [job]
-    review(tracker, 10, 100)
+    review(tracker, 10, 100, 110)
     assert job.end == "CANCELLED"
     assert slurm("/usr/bin/squeue", "-h", "-o", "%j") == "other\n"
     assert "did submit" in said[0]
@@ -134,6 +134,15 @@ def test_a_submission_without_an_answer_counts_while_its_job_may_still_appear(sl
     assert tracker.jobs == [job]
     review(tracker, 100)
     assert not tracker.jobs
+
+
+def test_a_job_that_is_listed_before_its_sbatch_returns_is_no_stray(slurm, tracker):
+    doubtful = tracker.add_failure(SlurmError("Socket timed out"), 0)
+    job_id = submit({**OPTIONS, "comment": tracker.label}, ["true"])
+    review(tracker, 10)
+    job = tracker.add(job_id, 11)
+    review(tracker, 30, 100)
+    assert (doubtful.end, tracker.jobs, job.state.name) == ("refused", [job], "PENDING")
 
 
 def test_a_job_that_lingers_after_its_work_is_cancelled(slurm, tracker):
