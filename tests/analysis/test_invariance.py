@@ -19,6 +19,7 @@ HARD = {
     "a borderline degree of freedom": (135, "derived"),
     "a profile that ends where a square underflows": (193, "units"),
     "a logit in a black box": (84, "black_box_in_logarithms"),
+    "a better valley on the way back from a numerical bound": (122, "order"),
 }
 
 

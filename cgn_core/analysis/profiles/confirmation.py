@@ -35,6 +35,8 @@ _ABRUPT = 20  # times the profile's slope just before, or on average
 _BEYOND = np.array([0.0, 0.03, 0.1])  # relative; an underflow loses digits before it fails
 # Terms cancel if a step of so many decades changes the predictions by this share.
 _FINE_STEP, _CANCELLED = 1e-6, 0.1
+_WAY_BACK = np.linspace(0, 1, 41)[1:]  # from a numerical bound to the middle of the range
+_PROMISING = 1e-3  # of the threshold's margin: the gain of one parameter alone
 _DESCENDS = 0.25  # the share of its promise that a step along a real descent keeps
 
 
@@ -68,7 +70,9 @@ def check_crossings(
         if doubt == INTEGRATION:
             return _integrated_exactly(refiner, levels, best, crossing)
         doubt = doubt or _edge_of_arithmetic(refiner, levels, best, crossing)
-        return Check(doubt) if doubt else _obstacle(refiner, levels, crossing)
+        check = Check(doubt) if doubt else _obstacle(refiner, levels, crossing)
+        is_clear = not check.doubt and check.better is None
+        return Check(better=_off_a_wall(refiner, levels, crossing)) if is_clear else check
 
     return list(map(checked, crossings, doubts))
 
@@ -151,6 +155,23 @@ def _obstacle(refiner: Refiner, levels: Levels, crossing: Crossing) -> Check:
         return Check(better=trials[gained.argmax()])
     ended = int(np.argmax(~(gained > _DESCENDS * promised - material / 50)))
     return Check(FAILURE if cause[ended] not in (0, Cause.CONSTRAINT) else "")
+
+
+def _off_a_wall(refiner: Refiner, levels: Levels, crossing: Crossing) -> Floats | None:
+    """Return a better start on the way back from a numerical bound, if there is one.
+
+    A parameter out there has no slope, although it may matter again long before it is in its range.
+    """
+    parameters, z = refiner.problem.parameters, crossing.outer.z
+    is_walled = (abs(parameters.scaled_bounds - z) < _AT_A_BOUND * parameters.decade).any(axis=0)
+    is_walled &= is_far(parameters, z) & (np.arange(len(z)) != crossing.parameter)
+    if not is_walled.any():
+        return None
+    ways = np.diag(parameters.scaled_range.mean(axis=0) - z)[is_walled]
+    trials = (z + _WAY_BACK[:, None, None] * ways).reshape(-1, len(z))
+    objective = refiner.outcomes(trials)[0]
+    gain = crossing.outer.objective - objective.min()
+    return trials[objective.argmin()] if gain > _PROMISING * levels.margin else None
 
 
 def _coarse_jacobian(refiner: Refiner, z: Floats, here: Evaluation, free: Mask) -> Floats:
