@@ -139,7 +139,7 @@ def test_the_report_spells_out_what_a_logarithm_stands_for(problem_of):
     ]
     assert results[1].back_rse.item() == pytest.approx(results[0].rse.item(), rel=1e-3)
     page = _templates().get_template("items.html").module
-    html = page.table(finding_tables.verdicts(results[1]), ".")
+    html = page.table(finding_tables.verdicts(results[1]))
     shown = re.search(r"exp\(lk\) = (\S+) \((\S+) to (\S+)\)", html).groups()
     slope = VALUES @ TIMES / (TIMES @ TIMES)
     error = math.sqrt(np.square(VALUES - slope * TIMES).sum() / 7 / (TIMES @ TIMES))
