@@ -202,9 +202,10 @@ def _take_turn(name: str, order: Schema) -> None:
     job = JOBS[name]
     lease = job.log(order).with_suffix(".lease")
     lease.parent.mkdir(parents=True, exist_ok=True)
-    with locked(lease, "", patience=math.inf):
+    with locked(lease, "", patience=math.inf) as lock:
         marker_of(name, order).unlink(missing_ok=True)
         job.work(order)
+        lock.confirm()  # a job that was frozen may have been replaced
         write_receipt(name, order)
 
 
