@@ -29,11 +29,13 @@ test: compiled
 test-slow: compiled
 	$(BIN)/pytest -n 4 -m slow
 
+NUMERICAL ?= tests/analysis tests/problems tests/simulation tests/solvers
+
 # The numerical tests again, rounded as on an older processor. `-p` imports cgn_core before NumPy.
 test-older: export CGN_PROCESSOR = older
 test-older: setup
 	$(BIN)/python -m cgn_core.warm_up
-	$(BIN)/pytest -n 2 -p cgn_core -m 'not slow' tests/analysis tests/problems tests/simulation tests/solvers
+	$(BIN)/pytest -n 2 -p cgn_core -m 'not slow' $(NUMERICAL)
 
 lint: setup
 	$(BIN)/ruff check .
