@@ -65,9 +65,12 @@ def _on_a_ridge(region: Region, functions: Functions, findings: Sequence[Finding
             on_ridge.append(False)
             continue
         low, high = z[[np.nanargmin(column), np.nanargmax(column)]]
-        ends = functions(np.array([np.where(determined, high, low), high]))[:, index]
-        ends = np.array([ends, [own.lower, own.upper]])
+        moved = functions(np.array([np.where(determined, high, low), high]))[:, index]
+        parts = [moved, np.array([own.lower, own.upper]), np.sort(column[~np.isnan(column)])]
         has_sign = bool(np.sign(own.lower) * np.sign(own.upper) > 0)
-        flat, whole = np.ptp(np.log10(abs(ends)) if has_sign else ends, axis=1)
-        on_ridge.append(bool(fills_interval(flat, whole, has_sign)))
+        moved, limits, known = (np.log10(abs(part)) if has_sign else part for part in parts)
+        # Two equally good modes within one interval are no continuum.
+        covered = np.ptp(known) - abs(np.diff(known)).max(initial=0)
+        flat = min(np.ptp(moved), covered)
+        on_ridge.append(bool(fills_interval(flat, np.ptp(limits), has_sign)))
     return on_ridge
