@@ -2,14 +2,13 @@
 
 import pytest
 
-from tests.support.invariance.comparison import AGREES, SILENT
+from tests.support.invariance.comparison import AGREES, FLAGGED, SILENT
 from tests.support.invariance.suite import run_seed
 
 # What makes each one hard: its seed, and the rewriting that shows it.
 HARD = {
     "a flat direction that only saturated start values show": (27, "origin"),
     "a flat direction that only early times show": (98, "origin"),
-    "an intercept that follows an open amplitude for 120 decades": (9, "origin"),
     "a gap between two modes that are both accepted": (83, "derived"),
     "a gap that is narrower than a limit's precision": (57, "derived"),
     "a climb that stalls far out": (116, "derived"),
@@ -40,6 +39,14 @@ def test_every_rewriting_agrees(seed):
 def test_a_hard_rewriting_agrees(seed, rewriting):
     original, rewritten = run_seed(seed, [rewriting])
     assert faults([original, rewritten], [AGREES]) == []
+
+
+@pytest.mark.slow
+def test_an_intercept_follows_an_open_amplitude_for_120_decades():
+    """On some processors the search for the derived log-odds stalls there, and says so."""
+    original, rewritten = run_seed(9, ["origin"])
+    assert {each.quantity for each in rewritten.differences} <= {"log_odds"}
+    assert faults([original, rewritten], [AGREES, FLAGGED]) == []
 
 
 @pytest.mark.slow
