@@ -32,6 +32,11 @@ class Predictor:
         """Whether its objective jumps even when it is computed exactly."""
         return False
 
+    @property
+    def has_events(self) -> bool:
+        """Whether its equations are known to reset a state when a condition is met."""
+        return False
+
     def simulate(self, x: Floats, tolerance: float | None = None) -> Simulation:
         """`tolerance` replaces the ODEs' relative one."""
         raise NotImplementedError
@@ -90,6 +95,10 @@ class Compiled(Predictor):
     @property
     def compiled(self) -> "Compiled":
         return self
+
+    @property
+    def has_events(self) -> bool:
+        return bool(len(self.simulator.program.event_rules))
 
     def inputs(self, x: Floats) -> Floats:
         return np.hstack([x, np.broadcast_to(self.constants, (len(x), len(self.constants)))])

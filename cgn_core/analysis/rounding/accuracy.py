@@ -22,7 +22,9 @@ def inaccuracies(refiner: Refiner, levels: Levels, best: Floats, z: Floats) -> A
         return reasons
     parameters, least = refiner.problem.parameters, OVERWHELMING * levels.margin
     # Near its range a parameter may make one real step, as a lag does. Far out that is an overflow.
-    everywhere = np.full(z.shape, not refiner.problem.model.has_jumps)
+    # An event that recurs makes a real staircase.
+    model = refiner.problem.model
+    everywhere = np.full(z.shape, not (model.has_jumps or model.has_events))
     for varied, recurring in ((everywhere, True), (is_far(parameters, z), False)):
         line = line_through(parameters, z, varied & (reasons == "")[:, None])
         reasons[largest_jump(refiner, z, *line, least, recurring) > 0] = ROUNDING
