@@ -75,8 +75,7 @@ def counts(outcomes: Sequence[Outcome]) -> str:
         table(
             ["written as", "problems", "agree", "flagged", "silent", "false `identifiable`"], rows
         )
-        + f"\n\n{agreeing:.1%} of the rewritings agree with their original. The analyses took "
-        f"{sum(each.evaluations for each in outcomes):,} evaluations."
+        + f"\n\n{agreeing:.1%} of the rewritings agree with their original."
     )
 
 
@@ -106,7 +105,7 @@ def main() -> None:
         publish("validation.md", "invariance", counts(outcomes))
     else:
         print(f"\n{counts(outcomes)}")
-    print(f"\n{seconds:.0f} CPU seconds")
+    print(f"\n{seconds:.0f} CPU seconds, {sum(o.evaluations for o in outcomes):,} evaluations")
 
 
 if __name__ == "__main__":
