@@ -33,7 +33,8 @@ _PILED = 0.2  # of the accepted fits
 _BETTER, _INEXACT = 0.01, 0.05  # of the threshold's margin
 _DOUBTS = {
     ROUNDING: "the model's rounding errors or an overflow show there. A form without cancellation, "
-    "such as `-expm1(-x)` for `1 - exp(-x)`, reaches further",
+    "such as `-expm1(-x)` for `1 - exp(-x)`, may reach further. With ODEs, so may a lower `atol` "
+    "and `rtol`",
     INTEGRATION: "the equations are not integrated exactly enough there, as when a state falls "
     "below `atol`. Lower `atol` and `rtol` under `ode`, or integrate that state's logarithm",
     FAILURE: "the model fails, as by an overflow or underflow, before the other parameters can "
