@@ -15,7 +15,7 @@ from cgn_core.storage.files import replacing
 
 ZIP = ".zip"
 Read = Callable[[str], bytes]  # a member's content; FileNotFoundError if there is none
-_TRANSIENT = {".lease", ".writing"}
+_TRANSIENT = (".lease", ".writing")
 
 
 def packed(path: Path) -> Path:
@@ -63,7 +63,7 @@ def write_store(files: Mapping[str, bytes], path: Path, as_zip: bool) -> None:
 def pack(path: Path) -> None:
     """Turn a store's directory into a ZIP file."""
     files = sorted(
-        file for file in path.rglob("*") if file.is_file() and file.name not in _TRANSIENT
+        file for file in path.rglob("*") if file.is_file() and not file.name.startswith(_TRANSIENT)
     )
     _write_zip(((file.relative_to(path).as_posix(), file.read_bytes()) for file in files), path)
     _remove_directory(path)

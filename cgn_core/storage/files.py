@@ -10,7 +10,7 @@ from typing import BinaryIO
 @contextmanager
 def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
     """Readers see the old file or the new one, never a part. `durable` survives a power cut too."""
-    temporary = path.with_name(".writing")
+    temporary = path.with_name(f".writing-{path.name}")  # its neighbours may have other writers
     try:
         with temporary.open("wb") as file:
             yield file

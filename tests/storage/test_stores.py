@@ -8,6 +8,7 @@ import xarray as xr
 
 import cgn_core as cgn
 from cgn_core.storage.archives import pack, unpack
+from cgn_core.storage.files import replacing
 from cgn_core.storage.reading import runs_at
 from cgn_core.storage.writer import open_writer
 from tests.support.places import ROOT, command, example, without_clock
@@ -114,6 +115,13 @@ def test_a_packed_run_is_one_file_that_opens_as_its_directory_did(theophylline, 
     assert [path.name for path in store.parent.iterdir()] == ["seed-0.zarr"]
     longer = cgn.fit(theophylline, "cgn", 8, iterations=3, store=store)
     assert longer.seconds[:3].equals(run.seconds)
+
+
+def test_two_files_of_a_folder_can_be_replaced_at_once(tmp_path):
+    with replacing(tmp_path / "a") as first, replacing(tmp_path / "b") as second:
+        first.write(b"a")
+        second.write(b"b")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "a", "b": "b"}
 
 
 def test_runs_of_different_data_are_not_stacked(theophylline, tmp_path):
